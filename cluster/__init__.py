@@ -1,0 +1,1 @@
+"""Gives a Dask client and keeps its workers alive. Knows no epidemiology."""

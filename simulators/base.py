@@ -1,0 +1,68 @@
+"""What every simulator offers, whether built in or the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+Kind = Literal["new", "cumulative", "level"]
+"""``new`` is the count in the period ending at a time, ``level`` a prevalence."""
+
+
+class SimulatorError(ValueError):
+    """A simulator cannot be built or run as asked. The message names the cause and the fix."""
+
+
+@dataclass(frozen=True)
+class Change:
+    """Parameters that take new values from ``time`` on."""
+
+    time: float
+    params: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Reseed:
+    """A second seed that supplies all randomness after ``time``."""
+
+    time: float
+    seed: int
+
+
+class Simulator(Protocol):
+    """A pure function of (parameters, seed), which can be pickled and sent to a worker."""
+
+    @property
+    def name(self) -> str:
+        """What a store records as its simulator. It holds no absolute path."""
+
+    @property
+    def outputs(self) -> Mapping[str, Kind]: ...
+
+    @property
+    def branches(self) -> bool:
+        """Whether calls accept ``reseed`` and ``changes``."""
+
+    @property
+    def digest(self) -> str:
+        """A hash of the model's source. When it changes, stored runs must be checked by replay."""
+
+    def validate(self, params: Mapping[str, float], times: Array) -> None:
+        """Raise `SimulatorError` for an unknown or impossible parameter or time, without a run."""
+
+    def __call__(
+        self,
+        params: Mapping[str, float],
+        seed: int,
+        times: Array,
+        *,
+        reseed: Reseed | None = None,
+        changes: Sequence[Change] = (),
+    ) -> Mapping[str, Array]:
+        """One trajectory per output. Neither option alters values up to its own time."""
