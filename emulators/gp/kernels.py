@@ -1,0 +1,88 @@
+"""Stationary correlation functions with a lengthscale per input."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from trajecta.emulators.gp.linalg import Array
+
+Family = Literal["gaussian", "matern52", "matern32"]
+
+
+def _gaussian(squared: Array) -> Array:
+    return np.exp(-0.5 * squared)
+
+
+def _matern52(squared: Array) -> Array:
+    root = np.sqrt(5 * squared)
+    correlation: Array = (1 + root + 5 / 3 * squared) * np.exp(-root)
+    return correlation
+
+
+def _matern52_decay(squared: Array) -> Array:
+    root = np.sqrt(5 * squared)
+    decay: Array = 5 / 3 * (1 + root) * np.exp(-root)
+    return decay
+
+
+def _matern32(squared: Array) -> Array:
+    root = np.sqrt(3 * squared)
+    correlation: Array = (1 + root) * np.exp(-root)
+    return correlation
+
+
+def _matern32_decay(squared: Array) -> Array:
+    return 3 * np.exp(-np.sqrt(3 * squared))
+
+
+# Each family's correlation k and its decay -2 dk/d(r²), as functions of r².
+_PROFILES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+    "gaussian": (_gaussian, _gaussian),
+    "matern52": (_matern52, _matern52_decay),
+    "matern32": (_matern32, _matern32_decay),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A correlation that depends on ``r² = Σ ((a - b) / lengthscales)²``.
+
+    The Gaussian family is ``exp(-r² / 2)``. Papers that write ``exp(-Σ d² / θ)`` have ``θ = 2 ℓ²``,
+    and those that write ``exp(-Σ β d²)`` have ``β = 1 / (2 ℓ²)``.
+    """
+
+    family: Family
+    lengthscales: Array
+
+    def __post_init__(self) -> None:
+        if self.family not in _PROFILES:
+            raise ValueError(f"Expected a kernel among {list(_PROFILES)}, got {self.family!r}.")
+        if not np.all(self.lengthscales > 0):
+            raise ValueError(f"Expected positive lengthscales, got {self.lengthscales}.")
+
+    def __call__(self, a: Array, b: Array | None = None) -> Array:
+        """Correlations ``(n, m)`` between the rows of ``a`` (n, d) and ``b`` (m, d), or ``a``."""
+        left = self._scale(a)
+        right = left if b is None else self._scale(b)
+        return _PROFILES[self.family][0](cdist(left, right, "sqeuclidean"))
+
+    def gradient(self, x: Array, sensitivity: Array) -> Array:
+        """The gradient ``(d,)`` of ``sum(sensitivity * self(x))`` in the log lengthscales."""
+        scaled = self._scale(x - x.mean(axis=0))
+        weights = sensitivity * _PROFILES[self.family][1](cdist(scaled, scaled, "sqeuclidean"))
+        # Σij wij (zi - zj)², expanded so that no (n, n, d) array is needed.
+        totals = weights.sum(axis=0) + weights.sum(axis=1)
+        gradient: Array = totals @ scaled**2 - 2 * np.sum(scaled * (weights @ scaled), axis=0)
+        return gradient
+
+    def _scale(self, x: Array) -> Array:
+        if x.ndim != 2 or x.shape[1] != len(self.lengthscales):
+            raise ValueError(
+                f"Expected inputs of shape (n, {len(self.lengthscales)}), got {x.shape}."
+            )
+        return x / self.lengthscales

@@ -1,0 +1,127 @@
+"""Factored covariance matrices, and the Gaussian likelihood with its gradient.
+
+Gradients are given as *sensitivities*: the matrix ``W = ∂ log L / ∂K``. The derivative in any
+hyperparameter φ is then ``sum(W * ∂K/∂φ)``, so a model never builds one matrix per hyperparameter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigh, lapack, solve_triangular
+
+Array = NDArray[np.float64]
+
+LOG_2PI = float(np.log(2 * np.pi))
+JITTERS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class Cholesky:
+    """A covariance ``K = L L'``. Right-hand sides are ``(n,)`` or ``(n, k)``."""
+
+    lower: Array
+
+    @classmethod
+    def of(cls, covariance: Array) -> Cholesky:
+        """Factor a matrix, adding the least jitter that rounding error calls for."""
+        if not np.isfinite(covariance).all():
+            raise np.linalg.LinAlgError("The covariance matrix holds NaN or infinite values.")
+        for jitter in JITTERS:
+            matrix = covariance
+            if jitter:
+                scale = max(float(np.mean(np.diag(covariance))), np.finfo(float).tiny)
+                matrix = covariance + jitter * scale * np.eye(len(covariance))
+            lower, failed = lapack.dpotrf(matrix, lower=True)
+            if not failed:
+                return cls(lower)
+        raise np.linalg.LinAlgError(
+            f"The covariance matrix is not positive definite, even with jitter {JITTERS[-1]}."
+        )
+
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(np.diag(self.lower)).sum())
+
+    def whiten(self, values: Array) -> Array:
+        """``L⁻¹ values``."""
+        white: Array = solve_triangular(self.lower, values, lower=True, check_finite=False)
+        return white
+
+    def solve(self, values: Array) -> Array:
+        """``K⁻¹ values``."""
+        solved: Array = solve_triangular(
+            self.lower, self.whiten(values), lower=True, trans="T", check_finite=False
+        )
+        return solved
+
+    def inverse(self) -> Array:
+        triangle, _ = lapack.dpotri(self.lower, lower=True)
+        inverse: Array = triangle + triangle.T
+        inverse[np.diag_indices_from(inverse)] /= 2
+        return inverse
+
+    def log_likelihood(self, residuals: Array) -> float:
+        """The log density of ``N(0, K)``, summed over independent columns."""
+        columns = residuals.size // len(residuals)
+        squares = float(np.sum(self.whiten(residuals) ** 2))
+        return -0.5 * (squares + columns * self.log_determinant + residuals.size * LOG_2PI)
+
+    def sensitivity(self, residuals: Array) -> Array:
+        """``∂ log_likelihood / ∂K``, shape ``(n, n)``."""
+        solved = self.solve(residuals).reshape(len(residuals), -1)
+        return 0.5 * (solved @ solved.T - solved.shape[1] * self.inverse())
+
+
+@dataclass(frozen=True, eq=False)
+class Kronecker:
+    """The covariance ``A ⊗ B + noise I`` of an ``(n, m)`` table, never formed.
+
+    ``A`` is the covariance between rows and ``B`` between columns. Each is diagonalised once, so
+    the cost is ``n³ + m³`` rather than ``(n m)³``.
+    """
+
+    row_values: Array
+    row_vectors: Array
+    column_values: Array
+    column_vectors: Array
+    noise: float
+
+    @classmethod
+    def of(cls, rows: Array, columns: Array, *, noise: float) -> Kronecker:
+        row_values, row_vectors = eigh(rows, driver="evd")
+        column_values, column_vectors = eigh(columns, driver="evd")
+        return cls(
+            row_values.clip(min=0), row_vectors, column_values.clip(min=0), column_vectors, noise
+        )
+
+    @property
+    def spectrum(self) -> Array:
+        """The eigenvalues of the whole covariance, ``(n, m)``."""
+        return np.outer(self.row_values, self.column_values) + self.noise
+
+    def rotate(self, table: Array) -> Array:
+        """The table in the eigenbasis, where its entries are independent."""
+        return self.row_vectors.T @ table @ self.column_vectors
+
+    def solve(self, table: Array) -> Array:
+        return self.row_vectors @ (self.rotate(table) / self.spectrum) @ self.column_vectors.T
+
+    def log_likelihood(self, residuals: Array) -> float:
+        spectrum = self.spectrum
+        terms = self.rotate(residuals) ** 2 / spectrum + np.log(spectrum) + LOG_2PI
+        return -0.5 * float(terms.sum())
+
+    def sensitivity(self, residuals: Array) -> tuple[Array, Array, float]:
+        """The gradient of `log_likelihood` in ``A`` (n, n), ``B`` (m, m) and the noise."""
+        precision = 1 / self.spectrum
+        solved = self.rotate(residuals) * precision
+        rows = (solved * self.column_values) @ solved.T - np.diag(precision @ self.column_values)
+        columns = (solved.T * self.row_values) @ solved - np.diag(self.row_values @ precision)
+        return (
+            0.5 * self.row_vectors @ rows @ self.row_vectors.T,
+            0.5 * self.column_vectors @ columns @ self.column_vectors.T,
+            0.5 * float(np.sum(solved**2 - precision)),
+        )
