@@ -1,0 +1,20 @@
+"""Markov chain Monte Carlo: the one sampler of the project, and the priors it takes."""
+
+from trajecta.emulators.sampling.chain import Chain, Draws, advance, sample, warm_up
+from trajecta.emulators.sampling.priors import Beta, Gamma, LogNormal, Normal, Prior, Uniform
+from trajecta.emulators.sampling.target import Target
+
+__all__ = [
+    "Beta",
+    "Chain",
+    "Draws",
+    "Gamma",
+    "LogNormal",
+    "Normal",
+    "Prior",
+    "Target",
+    "Uniform",
+    "advance",
+    "sample",
+    "warm_up",
+]

@@ -1,0 +1,106 @@
+"""Finding the posterior: a population of particles is led there from the prior.
+
+This is sequential Monte Carlo with adaptive tempering. It needs no starting point, and it reaches
+narrow ridges and separate modes that a single chain would take long to find.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, special
+
+from trajecta.emulators.gp import Array
+from trajecta.emulators.sampling.mixture import Mixture
+from trajecta.emulators.sampling.target import Target
+
+SURVIVING_SHARE = 0.5
+"""The effective share of the particles that each rise in the likelihood's power leaves."""
+MOST_STAGES = 200
+MOVES_PER_STAGE = 2
+SETTLING_ROUNDS = 6
+
+
+def explore(target: Target, particles: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Positions ``(n, d)`` spread roughly as the posterior is, and their log likelihoods."""
+    positions = rng.random((particles, len(target.priors)))
+    heights = target(positions)
+    if not np.isfinite(heights).any():
+        raise ValueError(f"The likelihood is zero at all of {particles} draws from the prior.")
+    power = 0.0
+    for _ in range(MOST_STAGES):
+        if power >= 1:
+            break
+        rise = _next_rise(heights, 1 - power)
+        power = 1.0 if rise == 1 - power else power + rise
+        kept = _resample(special.softmax(rise * heights), rng)
+        positions, heights = positions[kept], heights[kept]
+        mixture = Mixture.fit(positions, rng)
+        for _ in range(MOVES_PER_STAGE):
+            positions, heights = _move(target, positions, heights, mixture, power, rng)
+    return _settle(target, positions, heights, rng)
+
+
+def differences(archive: Array, count: int, rng: np.random.Generator) -> Array:
+    """Symmetric steps ``(count, d)`` between pairs of positions, which point along any ridge."""
+    first, second = rng.integers(len(archive), size=(2, count))
+    steps: Array = archive[first] - archive[second]
+    return steps
+
+
+def step_scales(size: int, count: int, rng: np.random.Generator) -> Array:
+    """Multiples ``(count, 1)`` of `differences`, from the best for a normal to a tenth of that."""
+    scales: Array = 2.38 / np.sqrt(2 * size) * 10 ** -(rng.random((count, 1)) ** 2)
+    return scales
+
+
+def _settle(
+    target: Target, positions: Array, heights: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Pool several rounds at full power, each with a proposal fitted to all before it."""
+    pooled, pooled_heights = positions, heights
+    for _ in range(SETTLING_ROUNDS):
+        positions, heights = _move(target, positions, heights, Mixture.fit(pooled, rng), 1.0, rng)
+        pooled, pooled_heights = np.vstack([pooled, positions]), np.r_[pooled_heights, heights]
+    return pooled[len(positions) :], pooled_heights[len(positions) :]
+
+
+def _next_rise(heights: Array, most: float) -> float:
+    possible = heights[np.isfinite(heights)]
+    possible = possible - possible.max()
+
+    def surplus(log_rise: float) -> float:
+        weights = np.exp(np.exp(log_rise) * possible)
+        return float(weights.sum() ** 2 / (weights @ weights) / len(possible) - SURVIVING_SHARE)
+
+    if surplus(np.log(most)) >= 0:
+        return most
+    least = np.log(0.1 / -possible.min())
+    return float(np.exp(optimize.brentq(surplus, least, np.log(most), xtol=1e-3)))
+
+
+def _resample(weights: Array, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling."""
+    edges = np.cumsum(weights)
+    return np.searchsorted(edges, edges[-1] * (np.arange(len(edges)) + rng.random()) / len(edges))
+
+
+def _move(
+    target: Target,
+    positions: Array,
+    heights: Array,
+    mixture: Mixture,
+    power: float,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """One far and one near Metropolis step for every particle."""
+    count, size = positions.shape
+
+    def metropolis(proposed: Array, correction: Array | float) -> tuple[Array, Array]:
+        new = target(proposed)
+        taken = power * (new - heights) + correction > -rng.standard_exponential(count)
+        return np.where(taken[:, None], proposed, positions), np.where(taken, new, heights)
+
+    far = mixture.draw(count, rng)
+    positions, heights = metropolis(far, mixture.log_density(positions) - mixture.log_density(far))
+    steps = step_scales(size, count, rng) * differences(positions, count, rng)
+    return metropolis(positions + steps, 0.0)
