@@ -1,0 +1,110 @@
+"""The program that keeps the workers of one machine, or of one batch job, alive.
+
+It imports Dask once and forks each worker, so that workers start together and a dead one is back in
+a moment. It ends when they have all drained, when the scheduler is gone, or when they keep failing.
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import tempfile
+import time
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+
+from distributed.comm import get_address_host_port
+
+from trajecta.cluster.worker import CONNECT_SECONDS, Exit, kill_descendants, serve
+
+# Failures in a row, for each worker, that end the crew; and the life that breaks such a row.
+FAILURES = 3
+SETTLED_SECONDS = 60
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("address", help="the Dask scheduler")
+    parser.add_argument("--workers", type=int, required=True)
+    parser.add_argument("--name", required=True, help="workers are named NAME-0, NAME-1, ...")
+    parser.add_argument("--keys", type=Path, help="the folder with the TLS key")
+    parser.add_argument("--interface", help="the network interface to listen on")
+    parser.add_argument("--path", action="append", default=[], help="a folder to import from")
+    parser.add_argument("--lifeline", action="store_true", help="end when standard input does")
+    return parser.parse_args()
+
+
+def require_scheduler(address: str) -> None:
+    """Exit unless the scheduler listens, so that a dead driver's jobs free their nodes at once."""
+    try:
+        socket.create_connection(get_address_host_port(address), CONNECT_SECONDS).close()
+    except OSError as error:
+        sys.exit(
+            f"{socket.gethostname()} cannot reach the scheduler at {address}: {error}. Either the "
+            "driver has ended, or cluster.interface must name a network that both machines share."
+        )
+
+
+def run_worker(options: argparse.Namespace, name: str, scratch: str) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    serve(
+        options.address, name=name, keys=options.keys, interface=options.interface, scratch=scratch
+    )
+
+
+def keep_alive(options: argparse.Namespace, scratch: str) -> None:
+    names = (f"{options.name}-{number}" for number in itertools.count())
+    started: dict[BaseProcess, float] = {}
+
+    def start() -> None:
+        process = multiprocessing.get_context("fork").Process(
+            target=run_worker, args=(options, next(names), scratch)
+        )
+        process.start()
+        started[process] = time.monotonic()
+
+    require_scheduler(options.address)
+    for _ in range(options.workers):
+        start()
+    lifeline = [sys.stdin.fileno()] if options.lifeline else []
+    failures = 0
+    while started:
+        # The timeout is for a dead worker whose own child still holds the sentinel open.
+        if set(wait([*lifeline, *(p.sentinel for p in started)], timeout=1)) & set(lifeline):
+            return
+        for process in [p for p in started if not p.is_alive()]:
+            if time.monotonic() - started.pop(process) > SETTLED_SECONDS:
+                failures = 0
+            if process.exitcode == Exit.DRAINED:
+                continue
+            print(f"A worker ended with status {process.exitcode}.", file=sys.stderr)
+            # A kill from outside is a run's doing or the machine's, and the driver bounds those.
+            failures += process.exitcode not in (-signal.SIGKILL, -signal.SIGTERM)
+            if failures >= FAILURES * options.workers:
+                sys.exit(f"Workers failed {failures} times in a row.")
+            require_scheduler(options.address)
+            start()
+
+
+def main() -> None:
+    options = parse_arguments()
+    # Last on the path, where the user's files can be imported but shadow nothing.
+    sys.path.extend(folder for folder in options.path if folder not in sys.path)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Some sites export a TMPDIR that exists on the login node only; tempfile passes over it.
+    with tempfile.TemporaryDirectory(prefix="trajecta-", ignore_cleanup_errors=True) as scratch:
+        try:
+            keep_alive(options, scratch)
+        finally:
+            kill_descendants()
+    os._exit(0)  # the driver is waiting, and unloading Dask takes longer than all the rest
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""A Dask scheduler inside the driver's process, which keeps quiet on the user's terminal."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+from distributed import Client, SpecCluster
+
+from trajecta.cluster import dashboard
+from trajecta.cluster.errors import ClusterInputError
+from trajecta.cluster.pool import Pool
+from trajecta.cluster.settings import ClusterSettings
+from trajecta.cluster.worker import NO_SAMPLING
+
+
+@contextmanager
+def library_logs_to(log: Path) -> Iterator[None]:
+    """Send what Dask and its web server log to a file, and nowhere else."""
+    log.parent.mkdir(exist_ok=True)
+    handler = logging.FileHandler(log, mode="w", encoding="utf-8", delay=True)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(name)s %(levelname)s %(message)s"))
+    handler.setLevel(logging.WARNING)
+    loggers = [logging.getLogger(name) for name in ("distributed", "bokeh", "tornado", "asyncio")]
+    before = [(logger.handlers, logger.propagate) for logger in loggers]
+    for logger in loggers:
+        logger.handlers, logger.propagate = [handler], False
+    try:
+        yield
+    finally:
+        for logger, (handlers, propagate) in zip(loggers, before, strict=True):
+            logger.handlers, logger.propagate = handlers, propagate
+        handler.close()
+
+
+@contextmanager
+def host(
+    make_cluster: Callable[[dict[str, Any]], SpecCluster],
+    settings: ClusterSettings,
+    *,
+    listen_on: str,
+    logs: Path,
+) -> Iterator[Pool]:
+    """A pool with no workers yet, on the cluster made from the scheduler's options."""
+    options = {
+        "host": listen_on,
+        "port": 0,
+        "dashboard": False,
+        "dashboard_address": settings.dashboard,
+        "allowed_failures": settings.retries,
+    }
+    # Run times differ widely, so a task that waits behind a slow one should move on soon.
+    config = NO_SAMPLING | {"distributed.scheduler.work-stealing-interval": "100ms"}
+    with ExitStack() as stack:
+        stack.enter_context(library_logs_to(logs / "scheduler.log"))
+        stack.enter_context(dask.config.set(config))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+            cluster = stack.enter_context(_start(make_cluster, options))
+        client = stack.enter_context(Client(cluster, timeout=120))
+        scheduler = cluster.scheduler
+        pool = Pool(
+            client,
+            slots=lambda: len(scheduler.running),
+            dashboard=dashboard.link(scheduler),
+            tunnel=dashboard.tunnel(scheduler),
+        )
+        dashboard.serve_on_demand(scheduler, pool.pages)
+        yield pool
+
+
+def _start(
+    make_cluster: Callable[[dict[str, Any]], SpecCluster], options: dict[str, Any]
+) -> SpecCluster:
+    try:
+        return make_cluster(options)
+    except RuntimeError as error:
+        if not isinstance(error.__cause__, OSError):
+            raise
+        raise ClusterInputError(
+            f"cluster.dashboard: cannot listen on {options['dashboard_address']}: "
+            f"{error.__cause__}. Give an address of this machine, or only a port."
+        ) from error

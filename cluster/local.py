@@ -1,0 +1,80 @@
+"""Workers on this machine."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from trajecta.cluster.errors import ClusterError, log_ending
+from trajecta.cluster.launch import ONE_THREAD, crew_command, usable_cores
+from trajecta.cluster.pool import Pool
+from trajecta.cluster.settings import ClusterSettings, Count
+
+
+class LocalSettings(ClusterSettings):
+    kind: Literal["local"] = "local"
+    workers: Count = Field(default_factory=usable_cores)
+    tls: bool = False
+
+    def describe(self, *, name: str, directory: Path) -> str:
+        return f"{self.workers} worker{'s' * (self.workers > 1)} on this machine."
+
+    @contextmanager
+    def open(self, *, name: str, directory: Path) -> Iterator[Pool]:
+        from distributed import Scheduler, SpecCluster
+
+        from trajecta.cluster.hosting import host
+        from trajecta.cluster.keys import security_from, temporary_keys
+
+        def make_cluster(options: dict[str, Any]) -> SpecCluster:
+            security = security_from(keys)
+            scheduler = {"cls": Scheduler, "options": options | {"security": security}}
+            return SpecCluster(scheduler=scheduler, security=security, name=name)
+
+        def tend() -> str:
+            if crew.poll() is not None:
+                raise ClusterError(f"The workers have stopped. {log_ending(log)}")
+            return "" if pool.slots() else "Workers are starting."
+
+        log = directory / "logs" / "workers.log"
+        with ExitStack() as stack:
+            keys = stack.enter_context(temporary_keys(directory, tls=self.tls))
+            pool = stack.enter_context(
+                host(make_cluster, self, listen_on="127.0.0.1", logs=log.parent)
+            )
+            if "SSH_CONNECTION" not in os.environ:
+                pool.tunnel = None  # the browser is on this machine
+            command = crew_command(pool.client.scheduler.address, workers=self.workers, keys=keys)
+            crew = stack.enter_context(_running(command, log))
+            stack.enter_context(pool.tended_by(tend, every=0.2))
+            yield pool
+
+
+@contextmanager
+def _running(command: list[str], log: Path) -> Iterator[subprocess.Popen[bytes]]:
+    """Run the crew out of reach of the terminal's Ctrl-C, on a pipe that closes if we die."""
+    with log.open("wb") as output:
+        crew = subprocess.Popen(
+            [*command, "--name=local", "--lifeline"],
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            env=os.environ | ONE_THREAD,
+            start_new_session=True,
+        )
+    with crew:
+        try:
+            yield crew
+        finally:
+            crew.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                crew.wait(timeout=10)
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(crew.pid, signal.SIGKILL)

@@ -1,0 +1,46 @@
+"""What the [cluster] table holds for every kind of cluster."""
+
+from __future__ import annotations
+
+import re
+from abc import abstractmethod
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from trajecta.cluster.pool import Pool
+from trajecta.cluster.units import Bytes, Seconds
+
+Count = Annotated[int, Field(ge=1, strict=True)]
+
+
+class ClusterSettings(BaseModel):
+    """A kind of cluster is a subclass, which imports Dask only inside its methods."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    kind: str
+    workers: Count
+    run_timeout: Seconds | None = None
+    run_memory: Bytes | None = None
+    retries: int = Field(default=3, ge=0, strict=True)
+    dashboard: str = "127.0.0.1:8787"
+
+    @field_validator("dashboard", mode="before")
+    @classmethod
+    def _host_and_port(cls, value: object) -> str:
+        match = re.fullmatch(r"(?:([\w.-]*):)?(\d+)", str(value))
+        if not match or int(match[2]) > 65535:
+            raise ValueError(f'"{value}" is not a port or an address like "127.0.0.1:8787"')
+        # Dask reads ":8787" as every interface. Here that has to be spelt out as 0.0.0.0.
+        return f"{match[1] or '127.0.0.1'}:{match[2]}"
+
+    @abstractmethod
+    def open(self, *, name: str, directory: Path) -> AbstractContextManager[Pool]:
+        """Ask for the workers, and give them all back on leaving."""
+
+    @abstractmethod
+    def describe(self, *, name: str, directory: Path) -> str:
+        """Check what can be checked without starting a worker, and say what would be started."""

@@ -1,0 +1,95 @@
+"""A Dask worker with one thread, which drains on request and otherwise dies at once."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import sys
+from contextlib import suppress
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import dask
+import psutil
+from distributed import Status, Worker
+from distributed.comm import get_address_host
+from distributed.utils import get_ip, get_ip_interface
+
+from trajecta.cluster.keys import security_from
+
+CONNECT_SECONDS = 120
+# Simulators run in a child process, where Dask's samplers would spend CPU to see nothing.
+NO_SAMPLING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+
+
+class Exit(IntEnum):
+    """Why a worker ended, as its exit status."""
+
+    DRAINED = 0
+    DISCONNECTED = 70
+
+
+def kill_descendants() -> None:
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            process.kill()
+
+
+class DrainingWorker(Worker):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.stream_handlers["drain"] = self.drain
+
+    async def drain(self) -> None:
+        """Start nothing more, finish the running task, hand its result on and leave.
+
+        Dask's own ``--lifetime`` leaves without waiting for the running task.
+        """
+        self.status = Status.closing_gracefully
+        while True:
+            for task in self.state.ready:
+                self.batched_send({"op": "reschedule", "key": task.key, "stimulus_id": "drain"})
+            idle = not self.state.all_running_tasks
+            await asyncio.sleep(0.5)  # lets word of the last result reach the scheduler first
+            # The scheduler refuses while we hold a result that no other worker can take.
+            if idle and await self.scheduler.retire_workers(workers=[self.address]):
+                await self.close()
+
+    async def close(self, *args: Any, **options: Any) -> str | None:  # type: ignore[override]
+        """Exit now. Dask lets a task go on for 30 s, writing to a store that is no longer ours."""
+        if self.status == Status.init:
+            return await super().close(*args, **options)  # so that the cause is raised
+        print(f"Worker {self.name} stops: {options.get('reason', 'drained')}", file=sys.stderr)
+        with suppress(OSError):
+            sys.stdout.flush()
+        kill_descendants()
+        os._exit(Exit.DRAINED if self.status == Status.closing_gracefully else Exit.DISCONNECTED)
+
+
+def serve(
+    address: str, *, name: str, keys: Path | None, interface: str | None, scratch: str
+) -> None:
+    """Work for the scheduler at ``address`` until the process ends."""
+
+    async def work() -> None:
+        worker = await DrainingWorker(
+            address,
+            name=name,
+            nthreads=1,
+            host=get_ip_interface(interface) if interface else get_ip(get_address_host(address)),
+            dashboard_address="127.0.0.1:0",
+            security=security_from(keys),
+            local_directory=scratch,
+            death_timeout=CONNECT_SECONDS,
+            # Memory is watched run by run. Dask's limit would pause the worker, perhaps for ever.
+            memory_limit=0,
+        )
+        await worker.finished()
+
+    with dask.config.set(NO_SAMPLING):
+        asyncio.run(work())
