@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -17,6 +18,14 @@ Kind = Literal["new", "cumulative", "level"]
 
 class SimulatorError(ValueError):
     """A simulator cannot be built or run as asked. The message names the cause and the fix."""
+
+
+def hint(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the name closest to a mistyped one, or else lists them all."""
+    names = list(choices)
+    if close := difflib.get_close_matches(word, names, n=1):
+        return f'Did you mean "{close[0]}"?'
+    return f"The choices are {', '.join(names)}." if names else "There is none to choose from."
 
 
 @dataclass(frozen=True)

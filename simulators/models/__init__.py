@@ -1,0 +1,18 @@
+"""The built-in models. Each module describes one as ``MODEL``; its loops are in `kernels`."""
+
+from __future__ import annotations
+
+import importlib
+
+from trajecta.simulators.base import SimulatorError, hint
+from trajecta.simulators.model import Model
+
+BUILTINS = ("birth_death", "chicago_seir", "sirs")
+
+
+def builtin(name: str) -> Model:
+    """A built-in simulator, to be called as ``simulator(params, seed, times)``."""
+    if name not in BUILTINS:
+        raise SimulatorError(f'"{name}" is not a built-in model. {hint(name, BUILTINS)}')
+    model: Model = importlib.import_module(f"{__name__}.{name}").MODEL
+    return model
