@@ -80,6 +80,14 @@ class Kernel:
         gradient: Array = totals @ scaled**2 - 2 * np.sum(scaled * (weights @ scaled), axis=0)
         return gradient
 
+    def input_gradient(self, x: Array, sensitivity: Array) -> Array:
+        """The gradient ``(n, d)`` of ``sum(sensitivity * self(x))`` in ``x`` itself."""
+        scaled = self._scale(x)
+        decay = _PROFILES[self.family][1](cdist(scaled, scaled, "sqeuclidean"))
+        weights = (sensitivity + sensitivity.T) * decay
+        pull: Array = weights @ scaled - weights.sum(axis=1, keepdims=True) * scaled
+        return pull / self.lengthscales
+
     def _scale(self, x: Array) -> Array:
         if x.ndim != 2 or x.shape[1] != len(self.lengthscales):
             raise ValueError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -63,13 +64,16 @@ class GP:
 
     def gradient(self) -> tuple[Array, float, Array]:
         """Of `log_likelihood`: in the log lengthscales, the log variance and each point's noise."""
-        solved = self.factor.solve(self.residuals)
-        sensitivity = 0.5 * (np.outer(solved, solved) - self._residual_precision())
+        sensitivity = self._sensitivity
         return (
             self.variance * self.kernel.gradient(self.x, sensitivity),
             self.variance * float(np.sum(sensitivity * self.kernel(self.x))),
             np.diag(sensitivity),
         )
+
+    def input_gradient(self) -> Array:
+        """Of `log_likelihood` in the inputs ``(n, d)``, with the basis held fixed."""
+        return self.variance * self.kernel.input_gradient(self.x, self._sensitivity)
 
     def mean(self, x: Array, *, basis: Array | None = None) -> Array:
         """The posterior mean ``(m,)`` at ``x`` (m, d)."""
@@ -92,6 +96,11 @@ class GP:
         """Each ``y`` less its prediction from the others, and that error's variance with noise."""
         precision = np.diag(self._residual_precision())
         return self.factor.solve(self.residuals) / precision, 1 / precision
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        solved = self.factor.solve(self.residuals)
+        return 0.5 * (np.outer(solved, solved) - self._residual_precision())
 
     def _residual_precision(self) -> Array:
         """``K⁻¹ - K⁻¹H (H'K⁻¹H)⁻¹ H'K⁻¹``."""

@@ -114,3 +114,14 @@ def test_replicates_give_each_points_moments():
     values = np.array([1.0, 5.0, 2.0, 6.0])
     np.testing.assert_allclose(replicates.mean(values), [5, 3])
     np.testing.assert_allclose(replicates.variance(values), [np.nan, 7])
+
+
+def test_input_gradient_agrees_with_finite_differences():
+    rng = np.random.default_rng(0)
+    x, y, step = rng.random((12, 2)), rng.normal(size=12), 1e-6 * rng.normal(size=(12, 2))
+    kernel = Kernel("matern52", np.array([0.3, 0.7]))
+    below, at, above = (
+        GP.condition(kernel, moved, y, variance=2.0, noise=0.1) for moved in (x - step, x, x + step)
+    )
+    change = (above.log_likelihood - below.log_likelihood) / 2
+    assert np.sum(at.input_gradient() * step) == pytest.approx(change, rel=1e-5)
