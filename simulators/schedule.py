@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from trajecta.simulators.base import Array
 
+Seeds = NDArray[np.uint64]
+
 SLACK = 1e-9
 """A time within this fraction of a step of its end counts as that end, as 0.3 must for 3 x 0.1."""
 
@@ -21,7 +23,7 @@ class Schedule(NamedTuple):
 
     starts: Array
     """(period + 1,), ending in infinity."""
-    seeds: NDArray[np.uint64]
+    seeds: Seeds
     """(period,)."""
     params: Array
     """(period, parameter), in the order of the model's table of parameters."""

@@ -9,6 +9,7 @@ event). A small change to a parameter then shifts events instead of reshuffling 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,24 +18,33 @@ from trajecta.simulators.kernels.formulas import apply
 from trajecta.simulators.kernels.jit import kernel
 from trajecta.simulators.kernels.keyed import exponential, seed_key, subkey
 from trajecta.simulators.kernels.network import FINISHED, Network, Outcome
-from trajecta.simulators.schedule import Schedule
+from trajecta.simulators.schedule import Seeds
 
 _MOST_EVENTS = 1_000_000_000
 
 
 @kernel
-def exact(network: Network, schedule: Schedule, counts: Array, times: Array, out: Array) -> Outcome:
+def exact(
+    plain: tuple[Any, ...],
+    starts: Array,
+    seeds: Seeds,
+    table: Array,
+    counts: Array,
+    times: Array,
+    work: Array,
+    out: Array,
+) -> Outcome:
     """Advance ``counts`` and fill ``out`` (time, output).
 
     Rates that read the time are refreshed every ``network.step``, which is infinite if none does.
     """
-    starts, seeds, table = schedule
+    network = Network(*plain)
     sources, targets, step = network.sources, network.targets, network.step
     size = len(sources)
     fired = counts[network.outside + 1 :]
-    rates = np.empty(size)
-    budgets = np.empty(size)  # The integrated rate that each transition has left before it fires.
-    keys = np.empty(size, np.uint64)
+    rates = work[0]
+    budgets = work[1]  # The integrated rate that each transition has left before it fires.
+    keys = work[2].view(np.uint64)
     now, period, steps, i, events = 0.0, 0, 0, 0, 0
     while True:
         if now == starts[period] and (period == 0 or seeds[period] != seeds[period - 1]):

@@ -8,7 +8,7 @@ are at risk of leaving it for half of that step. Counts stay whole and never fal
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
 from trajecta.simulators.base import Array
 from trajecta.simulators.kernels.formulas import apply
@@ -16,22 +16,31 @@ from trajecta.simulators.kernels.jit import inline, kernel
 from trajecta.simulators.kernels.keyed import Key, seed_key, subkey, uniform
 from trajecta.simulators.kernels.network import FINISHED, Network, Outcome, first_bad
 from trajecta.simulators.kernels.samplers import binomial, poisson
-from trajecta.simulators.schedule import SLACK, Schedule
+from trajecta.simulators.schedule import SLACK, Seeds
 
 _MOST_EVENTS = 1e14  # In one step. Beyond it a float soon cannot count single people.
 
 
 @kernel
-def leap(network: Network, schedule: Schedule, counts: Array, times: Array, out: Array) -> Outcome:
+def leap(
+    plain: tuple[Any, ...],
+    starts: Array,
+    seeds: Seeds,
+    table: Array,
+    counts: Array,
+    times: Array,
+    work: Array,
+    out: Array,
+) -> Outcome:
     """Advance ``counts`` and fill ``out`` (time, output) from the last step ended by each time.
 
     Transitions out of one state must be next to each other.
     """
-    starts, seeds, table = schedule
+    network = Network(*plain)
     step = network.step
-    rates = np.empty(len(network.sources))
-    work = np.empty((4, network.outside + 1))
-    middle, inflow, outflow, before = work[0], work[1], work[2], work[3]
+    rates, states = work[0, : len(network.sources)], network.outside + 1
+    middle, inflow = work[1, :states], work[2, :states]
+    outflow, before = work[3, :states], work[4, :states]
     period, steps = 0, 0
     params = table[0]
     for i in range(len(times)):

@@ -12,7 +12,8 @@ from trajecta.simulators.kernels.exact import exact
 from trajecta.simulators.kernels.formulas import Formulas, apply
 from trajecta.simulators.kernels.jit import kernel
 from trajecta.simulators.kernels.leap import leap
-from trajecta.simulators.kernels.network import Network
+from trajecta.simulators.kernels.network import Network, Outcome
+from trajecta.simulators.schedule import Schedule
 
 
 class Solver:
@@ -36,13 +37,19 @@ class Solver:
             outputs=self._outputs.address,
             step=engine.step,
         )
-        self.solve = functools.partial(exact if engine.exact else leap, network)
+        # Numba takes several microseconds to recognise a named tuple, in every call.
+        self._network = tuple(network)
+        self._kernel = exact if engine.exact else leap
 
     def start(self, params: Array) -> Array:
         """The vector of counts at time 0."""
         counts = np.zeros(self._size)
         _start(self._initial.address, params, counts)
         return counts
+
+    def solve(self, schedule: Schedule, counts: Array, times: Array, out: Array) -> Outcome:
+        work = np.empty((5, self._size))
+        return self._kernel(self._network, *schedule, counts, times, work, out)
 
 
 @kernel

@@ -7,7 +7,7 @@ import importlib
 from trajecta.simulators.base import SimulatorError, hint
 from trajecta.simulators.model import Model
 
-BUILTINS = ("birth_death", "chicago_seir", "sirs")
+BUILTINS = ("birth_death", "chicago_seir", "ebola_abm", "grid_sir", "h1n1_seir", "sirs")
 
 
 def builtin(name: str) -> Model:
