@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := cluster emulators pipeline simulators
 
-.PHONY: install demo test lint types bench-install
+.PHONY: install demo test test-slurm lint types bench-install
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,11 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# Needs root: starts a real SLURM on loopback. The tests mostly wait, so several run at once.
+test-slurm: install
+	tests/local-slurm install
+	$(BIN)/python -m pytest -m slurm --numprocesses 4 --dist worksteal tests/cluster
 
 lint: install
 	$(BIN)/ruff check .

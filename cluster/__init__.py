@@ -15,6 +15,7 @@ from trajecta.cluster.launch import ONE_THREAD
 from trajecta.cluster.local import LocalSettings
 from trajecta.cluster.pool import Pool
 from trajecta.cluster.settings import ClusterSettings
+from trajecta.cluster.slurm.settings import SlurmSettings
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,6 +34,7 @@ __all__ = [
 
 KINDS: dict[str, type[ClusterSettings]] = {
     "local": LocalSettings,
+    "slurm": SlurmSettings,
     "scheduler": SchedulerSettings,
 }
 

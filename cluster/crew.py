@@ -19,7 +19,7 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-from distributed.comm import get_address_host_port
+from distributed.comm.addressing import get_address_host_port
 
 from trajecta.cluster.worker import CONNECT_SECONDS, Exit, kill_descendants, serve
 

@@ -5,14 +5,17 @@ from __future__ import annotations
 import asyncio
 import getpass
 import importlib
+import os
 import socket
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from distributed import Scheduler
+from distributed.comm.utils import get_tcp_server_address
 from tornado import web
 
+from trajecta.cluster.launch import LOGIN_HOST
 from trajecta.cluster.pool import Page
 
 if TYPE_CHECKING:
@@ -61,17 +64,19 @@ def _framed(page: Page, _: Scheduler, variables: dict[str, Any], document: Docum
 
 
 def link(scheduler: Scheduler) -> str:
-    host, port = scheduler.http_server.address, scheduler.http_server.port
+    host, port = get_tcp_server_address(scheduler.http_server)[:2]
     return f"http://{socket.gethostname() if host == '0.0.0.0' else host}:{port}/status"
 
 
-def tunnel(scheduler: Scheduler, *, through: str | None = None) -> str:
+def tunnel(scheduler: Scheduler) -> str:
     """The command, for the user's own computer, that reaches this machine's dashboard."""
-    host, port = scheduler.http_server.address, scheduler.http_server.port
+    host, port = get_tcp_server_address(scheduler.http_server)[:2]
     try:
         user = f"{getpass.getuser()}@"
     except (KeyError, OSError):  # a container's user may have no name
         user = ""
-    jump = f"-J {user}{through} " if through else ""
+    # A compute node is reached through the login node that its job came from.
+    login = os.environ.get(LOGIN_HOST) or os.environ.get("SLURM_SUBMIT_HOST")
+    jump = f"-J {user}{login} " if login and login != socket.gethostname() else ""
     target = "127.0.0.1" if host == "0.0.0.0" else host
     return f"ssh -N -L {port}:{target}:{port} {jump}{user}{socket.gethostname()}"

@@ -13,8 +13,8 @@ from pydantic import model_validator
 
 from trajecta.cluster.errors import ClusterError, ClusterInputError
 from trajecta.cluster.pool import Pool
-from trajecta.cluster.settings import ClusterSettings, Count
-from trajecta.cluster.units import Seconds
+from trajecta.cluster.settings import ClusterSettings
+from trajecta.cluster.units import Count, Seconds
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -78,7 +78,7 @@ class Census:
     def take(self) -> str:
         client = self._client
         try:
-            if client.status != "running":
+            if client.status != "running" or client.scheduler is None:
                 raise OSError(f"the client is {client.status}")
             threads = client.sync(client.scheduler.ncores_running, callback_timeout=ANSWER_SECONDS)
             self._check([worker for worker in threads if worker not in self._checked])

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, SpecCluster
+from distributed import Client, Scheduler, SpecCluster
 
 from trajecta.cluster import dashboard
 from trajecta.cluster.errors import ClusterInputError
@@ -45,7 +45,7 @@ def host(
     *,
     listen_on: str,
     logs: Path,
-) -> Iterator[Pool]:
+) -> Iterator[tuple[Pool, Scheduler]]:
     """A pool with no workers yet, on the cluster made from the scheduler's options."""
     options = {
         "host": listen_on,
@@ -71,7 +71,7 @@ def host(
             tunnel=dashboard.tunnel(scheduler),
         )
         dashboard.serve_on_demand(scheduler, pool.pages)
-        yield pool
+        yield pool, scheduler
 
 
 def _start(

@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+LOGIN_HOST = "TRAJECTA_LOGIN_HOST"
 ONE_THREAD = dict.fromkeys(
     (
         "OMP_NUM_THREADS",

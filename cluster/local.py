@@ -15,13 +15,18 @@ from pydantic import Field
 from trajecta.cluster.errors import ClusterError, log_ending
 from trajecta.cluster.launch import ONE_THREAD, crew_command, usable_cores
 from trajecta.cluster.pool import Pool
-from trajecta.cluster.settings import ClusterSettings, Count
+from trajecta.cluster.settings import ClusterSettings
+from trajecta.cluster.slurm.request import Request
+from trajecta.cluster.units import Count
 
 
 class LocalSettings(ClusterSettings):
     kind: Literal["local"] = "local"
     workers: Count = Field(default_factory=usable_cores)
     tls: bool = False
+
+    def driver_defaults(self) -> Request:
+        return Request(cores=self.workers)  # they share the driver's job
 
     def describe(self, *, name: str, directory: Path) -> str:
         return f"{self.workers} worker{'s' * (self.workers > 1)} on this machine."
@@ -35,8 +40,8 @@ class LocalSettings(ClusterSettings):
 
         def make_cluster(options: dict[str, Any]) -> SpecCluster:
             security = security_from(keys)
-            scheduler = {"cls": Scheduler, "options": options | {"security": security}}
-            return SpecCluster(scheduler=scheduler, security=security, name=name)
+            spec = {"cls": Scheduler, "options": options | {"security": security}}
+            return SpecCluster(scheduler=spec, security=security, name=name)
 
         def tend() -> str:
             if crew.poll() is not None:
@@ -46,12 +51,12 @@ class LocalSettings(ClusterSettings):
         log = directory / "logs" / "workers.log"
         with ExitStack() as stack:
             keys = stack.enter_context(temporary_keys(directory, tls=self.tls))
-            pool = stack.enter_context(
+            pool, scheduler = stack.enter_context(
                 host(make_cluster, self, listen_on="127.0.0.1", logs=log.parent)
             )
-            if "SSH_CONNECTION" not in os.environ:
+            if not os.environ.keys() & {"SSH_CONNECTION", "SLURM_JOB_ID"}:
                 pool.tunnel = None  # the browser is on this machine
-            command = crew_command(pool.client.scheduler.address, workers=self.workers, keys=keys)
+            command = crew_command(scheduler.address, workers=self.workers, keys=keys)
             crew = stack.enter_context(_running(command, log))
             stack.enter_context(pool.tended_by(tend, every=0.2))
             yield pool

@@ -6,14 +6,12 @@ import re
 from abc import abstractmethod
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from trajecta.cluster.pool import Pool
-from trajecta.cluster.units import Bytes, Seconds
-
-Count = Annotated[int, Field(ge=1, strict=True)]
+from trajecta.cluster.slurm.request import Request
+from trajecta.cluster.units import Bytes, Count, Seconds
 
 
 class ClusterSettings(BaseModel):
@@ -27,6 +25,7 @@ class ClusterSettings(BaseModel):
     run_memory: Bytes | None = None
     retries: int = Field(default=3, ge=0, strict=True)
     dashboard: str = "127.0.0.1:8787"
+    driver: Request = Request()
 
     @field_validator("dashboard", mode="before")
     @classmethod
@@ -36,6 +35,10 @@ class ClusterSettings(BaseModel):
             raise ValueError(f'"{value}" is not a port or an address like "127.0.0.1:8787"')
         # Dask reads ":8787" as every interface. Here that has to be spelt out as 0.0.0.0.
         return f"{match[1] or '127.0.0.1'}:{match[2]}"
+
+    def driver_defaults(self) -> Request:
+        """What the driver's own batch job asks for, where [cluster.driver] is silent."""
+        return Request()
 
     @abstractmethod
     def open(self, *, name: str, directory: Path) -> AbstractContextManager[Pool]:

@@ -75,6 +75,7 @@ def parse_bytes(value: object) -> int:
     return size
 
 
+Count = Annotated[int, Field(ge=1, strict=True)]
 Seconds = Annotated[float, Field(gt=0), BeforeValidator(parse_seconds)]
 Bytes = Annotated[int, BeforeValidator(parse_bytes)]
 Walltime = Annotated[str, BeforeValidator(parse_walltime)]

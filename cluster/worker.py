@@ -13,7 +13,7 @@ from typing import Any
 import dask
 import psutil
 from distributed import Status, Worker
-from distributed.comm import get_address_host
+from distributed.comm.addressing import get_address_host
 from distributed.utils import get_ip, get_ip_interface
 
 from trajecta.cluster.keys import security_from

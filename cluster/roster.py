@@ -1,0 +1,103 @@
+"""Who works for our scheduler, how long tasks take, and so when a worker should drain."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Scheduler, SchedulerPlugin, Status
+
+SETTLING_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Member:
+    """A connected worker. ``crew`` names the job it belongs to; ``age`` is in seconds."""
+
+    address: str
+    crew: str
+    age: float
+    has_worked: bool
+    draining: bool
+
+
+@dataclass(frozen=True)
+class Roll:
+    """The workers now, every crew seen so far, and the seconds of recent and of running tasks."""
+
+    members: Sequence[Member]
+    crews_seen: frozenset[str]
+    tasks_finished: int
+    recent: Sequence[float]
+    running: Sequence[float]
+
+    def due_to_drain(self, member: Member, *, time_left: float, lifetime: float) -> bool:
+        """Whether a task that the worker started now might be cut off by its time limit."""
+        slack = min(60, lifetime / 10)
+        longest = max([0, *self.recent, *self.running])
+        # One freak task must not cost every job more than half its life ...
+        margin = min(1.25 * longest + slack, lifetime / 2)
+        if member.has_worked:
+            # ... but when most tasks are that long, a job is good for one only. Until one has
+            # finished, the oldest that is running says the most.
+            typical = statistics.median(self.recent) if self.recent else longest
+            return time_left < max(margin, 1.1 * typical + slack)
+        # However late a worker arrives, it gets a chance to work, or none might ever do so.
+        return member.age > SETTLING_SECONDS and time_left < margin
+
+
+class Roster(SchedulerPlugin):
+    """Lives in the scheduler's event loop, where its coroutines must run too."""
+
+    name = "trajecta-roster"
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._arrivals: dict[str, float] = {}
+        self._have_worked: set[str] = set()
+        self._crews: set[str] = set()
+        self._finished = 0
+        self._recent: deque[float] = deque(maxlen=1000)
+        scheduler.add_plugin(self)
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self._arrivals[worker] = time.monotonic()
+        self._crews.add(_crew(scheduler.workers[worker].name))
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self._arrivals.pop(worker, None)
+        self._have_worked.discard(worker)
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
+        if (start, finish) == ("processing", "memory"):
+            self._finished += 1
+            self._have_worked.add(details["worker"])
+            self._recent.append(sum(span["stop"] - span["start"] for span in details["startstops"]))
+
+    async def call(self) -> Roll:
+        now = time.monotonic()
+        workers = self._scheduler.workers
+        members = [
+            Member(
+                address,
+                _crew(worker.name),
+                now - self._arrivals.get(address, now),
+                has_worked=address in self._have_worked or bool(worker.executing),
+                draining=worker.status == Status.closing_gracefully,
+            )
+            for address, worker in workers.items()
+        ]
+        running = [seconds for worker in workers.values() for seconds in worker.executing.values()]
+        return Roll(members, frozenset(self._crews), self._finished, list(self._recent), running)
+
+    async def drain(self, address: str) -> None:
+        if address in self._scheduler.stream_comms:
+            self._scheduler.worker_send(address, {"op": "drain"})
+
+
+def _crew(worker_name: object) -> str:
+    return str(worker_name).rpartition("-")[0]
