@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from trajecta.emulators.gp.linalg import Array
 
-Family = Literal["gaussian", "matern52", "matern32"]
+Family = Literal["gaussian", "matern52", "matern32", "matern12"]
 
 
 def _gaussian(squared: Array) -> Array:
@@ -40,11 +40,23 @@ def _matern32_decay(squared: Array) -> Array:
     return 3 * np.exp(-np.sqrt(3 * squared))
 
 
+def _matern12(squared: Array) -> Array:
+    return np.exp(-np.sqrt(squared))
+
+
+def _matern12_decay(squared: Array) -> Array:
+    # The cusp at zero has no slope. Points that coincide stay so whatever the lengthscales.
+    root = np.sqrt(squared)
+    decay: Array = np.exp(-root) / np.where(root > 1e-7, root, np.inf)
+    return decay
+
+
 # Each family's correlation k and its decay -2 dk/d(r²), as functions of r².
 _PROFILES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "gaussian": (_gaussian, _gaussian),
     "matern52": (_matern52, _matern52_decay),
     "matern32": (_matern32, _matern32_decay),
+    "matern12": (_matern12, _matern12_decay),
 }
 
 
@@ -87,6 +99,16 @@ class Kernel:
         weights = (sensitivity + sensitivity.T) * decay
         pull: Array = weights @ scaled - weights.sum(axis=1, keepdims=True) * scaled
         return pull / self.lengthscales
+
+    def slopes(self, a: Array, b: Array, weights: Array) -> Array:
+        """The Jacobian ``(n, k, d)`` of ``self(a, b) @ weights`` in each row of ``a``."""
+        left, right = self._scale(a), self._scale(b)
+        decay = _PROFILES[self.family][1](cdist(left, right, "sqeuclidean"))
+        pull = np.tensordot(decay, weights[:, :, None] * right[:, None, :], axes=1)
+        slopes: Array = (
+            pull - (decay @ weights)[:, :, None] * left[:, None, :]
+        ) / self.lengthscales
+        return slopes
 
     def _scale(self, x: Array) -> Array:
         if x.ndim != 2 or x.shape[1] != len(self.lengthscales):
