@@ -1,0 +1,205 @@
+"""From an ``[observations.NAME]`` table to the series that it describes."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.observations.layout import (
+    Entries,
+    expected_in_file,
+    find_entries,
+    stepped_times,
+)
+from trajecta.pipeline.observations.observed import Observed, rises_and_falls, when, whens, within
+from trajecta.pipeline.observations.periods import period_ends, period_starts, report_spacing
+from trajecta.pipeline.observations.repeats import one_per_time
+from trajecta.pipeline.observations.series import Array
+from trajecta.pipeline.observations.settings import ObservationSettings
+from trajecta.pipeline.tables.read import read_table
+from trajecta.pipeline.tables.source import Source, counted
+from trajecta.pipeline.tables.table import Table
+from trajecta.pipeline.tables.times import Times
+
+
+def read_observations(
+    name: str, settings: ObservationSettings, *, directory: Path, start: dt.date | None
+) -> Observed:
+    """The series as read, in its own kind. A relative path starts at ``directory``.
+
+    ``since``, ``until`` and ``drop_last`` apply here; ``at`` applies when the series is aligned.
+    """
+    clock = Clock(np.empty(0), start)
+    entries = _in_time_order(_entries(name, settings, directory, clock), settings, clock)
+    source = entries.table.source
+    every_time = np.unique(entries.times)
+    every_start = period_starts(every_time, entries.form, settings, clock)
+    entries = one_per_time(_window(entries, settings, clock), settings.repeated, clock)
+    starts = every_start[np.searchsorted(every_time, entries.times)]
+    known = ~np.isnan(entries.values)
+    if not known.any():
+        raise source.error("every value is missing or suppressed. Check the column and where.")
+    _report_missing(entries, settings, clock)
+
+    times, values = entries.times[known], entries.values[known]
+    kind = settings.kind or ("new" if rises_and_falls(values) else "cumulative")
+    if settings.kind is None:
+        source.note(f"kind is not given; by its shape the series could be {kind}.")
+    else:
+        _report_shape(times, values, settings, source, clock)
+    if kind == "new" and settings.gaps is None:
+        report_spacing(entries.times, starts, source, clock, form=entries.form)
+    if settings.gaps == "zero":
+        times, values, starts = _absent_as_zero(entries.times, entries.values, starts)
+    else:
+        starts = starts[known]
+    if settings.gaps == "carried":
+        starts[1:] = times[:-1]
+    source.note(
+        f"{counted(len(times), 'value')}, from time {when(times[0], clock)} to "
+        f"{when(times[-1], clock)}."
+    )
+    return Observed(
+        name,
+        kind,
+        times,
+        values,
+        starts,
+        missing=entries.times[~known],
+        time_name=entries.time_name,
+        notes=tuple(source.notes),
+        warnings=tuple(source.warnings),
+    )
+
+
+def _entries(name: str, settings: ObservationSettings, directory: Path, clock: Clock) -> Entries:
+    key = f"observations.{name}"
+    if settings.values is not None:
+        return _inline(settings, Source("values", key, settings, key, unit="item"), clock)
+    if isinstance(settings.file, Path):
+        origin, label = _located(settings.file, directory), settings.file.name
+    else:
+        origin, label = settings.file, "the data frame"
+    table = read_table(origin, Source(label, key, settings, key), expected_in_file(name, settings))
+    return find_entries(table, name, settings, clock)
+
+
+def _located(file: Path, directory: Path) -> Path:
+    return directory / (file.expanduser() if file.parts[:1] == ("~",) else file)
+
+
+def _inline(settings: ObservationSettings, source: Source, clock: Clock) -> Entries:
+    values = np.array(settings.values, dtype=float)
+    rows = np.arange(len(values))
+    if settings.times is None:
+        times = stepped_times(len(values), settings, clock, key=source.key)
+    else:
+        numbers = [clock.time_of(time, key=f"{source.key}.times") for time in settings.times]
+        dated = all(isinstance(time, dt.date) for time in settings.times)
+        times = Times(np.array(numbers), "dates" if dated else "numbers")
+    suppressed = np.zeros(len(values), dtype=bool)
+    return Entries(
+        times.values, values, suppressed, times.form, "", Table(source, (), rows + 1), rows
+    )
+
+
+def _in_time_order(entries: Entries, settings: ObservationSettings, clock: Clock) -> Entries:
+    """The entries that have a time, each at the end of its period."""
+    source = entries.table.source
+    undated = np.isnan(entries.times)
+    if undated.all():
+        raise source.error("it holds no observations.")
+    if (lost := undated & ~np.isnan(entries.values)).any():
+        source.warn(
+            f"left out {counted(lost.sum(), 'row')} with no date "
+            f"({source.places(entries.lines[lost])}), with values of "
+            f"{entries.values[lost].sum():.10g} in all."
+        )
+    if settings.time_unit and entries.form != "numbers":
+        raise source.error(f"its times are dates, so remove {source.setting('time_unit')}.")
+    entries = entries.take(np.argsort(entries.times, kind="stable")[: np.count_nonzero(~undated)])
+    times = (entries.times * (settings.time_unit or 1)).round(9)
+    times, form = period_ends(times, entries.form, entries.time_name, settings, source, clock)
+    return replace(entries, times=times, form=form)
+
+
+def _window(entries: Entries, settings: ObservationSettings, clock: Clock) -> Entries:
+    """Apply ``drop_last`` to the end of the data, and then ``since`` and ``until``."""
+    source = entries.table.source
+    keep = within(entries.times, settings.since, settings.until, clock, key=source.key)
+    if settings.drop_last:
+        reported = np.unique(entries.times[~np.isnan(entries.values) | entries.suppressed])
+        dropped = reported[-settings.drop_last :]
+        keep &= entries.times < dropped.min(initial=np.inf)
+        source.note(f"drop_last leaves out {whens(dropped, clock)}.")
+    if not keep.any():
+        raise source.error(
+            f"its times run from {when(entries.times[0], clock)} to "
+            f"{when(entries.times[-1], clock)}, and since, until and drop_last leave none of them."
+        )
+    return entries.take(keep)
+
+
+def _report_missing(entries: Entries, settings: ObservationSettings, clock: Clock) -> None:
+    source = entries.table.source
+    if (missing := np.isnan(entries.values) & ~entries.suppressed).any():
+        source.warn(
+            f"the value is missing at {whens(entries.times[missing], clock)}. "
+            "A missing value is left out, and never taken as zero."
+        )
+    if entries.suppressed.any():
+        found = f'counts are suppressed, as in "<5", at {whens(entries.times[entries.suppressed], clock)}'
+        if settings.suppressed == "missing":
+            source.warn(
+                f"{found}. They are left out as missing. To use them, set "
+                f"{source.setting('suppressed', 'midpoint')} or a number."
+            )
+        else:
+            source.note(f"{found}. They stand as suppressed = {settings.suppressed} says.")
+
+
+def _report_shape(
+    times: Array, values: Array, settings: ObservationSettings, source: Source, clock: Clock
+) -> None:
+    """Warn of corrections, and of a series that does not look like its kind."""
+    changes = np.diff(values)
+    if settings.kind == "cumulative" and (falls := changes < 0).any():
+        doubt = f" It looks more like {source.setting('kind', 'new')}." * rises_and_falls(values)
+        source.warn(
+            f"the cumulative series falls, by up to {-changes.min():.10g}, at "
+            f"{whens(times[1:][falls], clock)}. The values are kept as published.{doubt}"
+        )
+    if settings.kind != "new":
+        return
+    if (negative := values < 0).any():
+        source.warn(
+            f"the count is negative at {whens(times[negative], clock)}. It is kept as a "
+            "correction, and lowers the sums that it is part of."
+        )
+    named = any(re.match("cum", column, re.IGNORECASE) for column in settings.column)
+    if (len(values) >= 30 or named) and (changes >= 0).all() and changes.any():
+        source.warn(
+            "the new counts never fall. If they are running totals, set "
+            f"{source.setting('kind', 'cumulative')}."
+        )
+
+
+def _absent_as_zero(times: Array, values: Array, starts: Array) -> tuple[Array, Array, Array]:
+    """Add periods with a count of zero where there are no rows. Missing values stay unknown."""
+    step = float(np.min(times - starts))
+    fill = [
+        np.linspace(low, high, max(round((high - low) / step), 1) + 1).round(9)
+        for low, high in zip(times[:-1], starts[1:], strict=True)
+        if high > low
+    ]
+    starts = np.concatenate([starts, *(edges[:-1] for edges in fill)])
+    times = np.concatenate([times, *(edges[1:] for edges in fill)])
+    values = np.pad(values, (0, len(times) - len(values)))
+    order = np.argsort(times)
+    order = order[~np.isnan(values[order])]
+    return times[order], values[order], starts[order]

@@ -1,0 +1,92 @@
+"""Several rows at one time: refused, unless the campaign says how to combine them."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.observations.layout import Entries
+from trajecta.pipeline.observations.observed import when, whens
+from trajecta.pipeline.tables.source import counted, quoted, some
+from trajecta.pipeline.tables.table import Array, Indices
+
+
+def one_per_time(entries: Entries, rule: str | None, clock: Clock) -> Entries:
+    """``entries`` are in time order, and in the file's order within a time."""
+    _, firsts, sizes = np.unique(entries.times, return_index=True, return_counts=True)
+    if len(firsts) == len(entries.times):
+        return entries
+    if rule is None:
+        raise _refusal(entries, firsts, sizes, clock)
+    source = entries.table.source
+    source.note(f"{counted((sizes > 1).sum(), 'time')} with several rows: the {rule} is used.")
+    if rule == "sum" and (fewer := sizes < sizes.max()).any():
+        source.warn(
+            f"up to {sizes.max()} rows are added at each time, but there are fewer at "
+            f"{whens(entries.times[firsts[fewer]], clock)}. Those sums are too low if a row is "
+            "lost."
+        )
+    return replace(
+        entries.take(firsts),
+        values=_combine(entries.values, firsts, sizes, rule),
+        suppressed=np.logical_or.reduceat(entries.suppressed, firsts),
+    )
+
+
+def _combine(values: Array, firsts: Indices, sizes: Indices, rule: str) -> Array:
+    """A sum or mean with a missing part is missing. The other rules choose among the values."""
+    if rule in ("sum", "mean"):
+        return np.asarray(np.add.reduceat(values, firsts) / (sizes if rule == "mean" else 1))
+    choose = np.fmin if rule in ("min", "first") else np.fmax
+    if rule in ("min", "max"):
+        return np.asarray(choose.reduceat(values, firsts))
+    rows = choose.reduceat(np.where(np.isnan(values), np.nan, np.arange(len(values))), firsts)
+    return values[np.where(np.isnan(rows), firsts, rows).astype(int)]
+
+
+def _refusal(entries: Entries, firsts: Indices, sizes: Indices, clock: Clock) -> InputError:
+    source = entries.table.source
+    first = firsts[np.argmax(sizes > 1)]
+    same = entries.times == entries.times[first]
+    values = some("no value" if np.isnan(v) else f"{v:.10g}" for v in entries.values[same])
+    others = (
+        f", and so {'are' if (n := (sizes > 1).sum() - 1) > 1 else 'is'} {counted(n, 'other time')}"
+    )
+    rule = source.setting("repeated", "sum")
+    return source.error(
+        f"time {when(entries.times[first], clock)} is repeated, on "
+        f"{source.places(entries.lines[same])} ({values}){others if n else ''}. "
+        f"{_where_hint(entries)}"
+        f'To add such rows, set {rule}; to keep one value, "first", "last", "min", "max" or '
+        '"mean".',
+        line=int(entries.lines[same][1]),
+    )
+
+
+def _where_hint(entries: Entries) -> str:
+    """Point to the column, if there is one, that tells stacked series apart."""
+    best: tuple[int, str, list[str]] | None = None
+    for column in entries.table.columns:
+        if column.name not in entries.labels:
+            continue
+        codes, texts = column.distinct()
+        codes = codes[entries.rows]
+        names = [texts[code] for code in np.unique(codes).tolist()]
+        if not 1 < len(names) <= max(len(codes) / 2, 2):
+            continue
+        pairs = len(np.unique(entries.times + 1j * codes))
+        if pairs > len(np.unique(entries.times)) * 1.25 and (best is None or pairs > best[0]):
+            best = pairs, column.name, names
+    if best is None:
+        return ""
+    _, name, names = best
+    key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
+    return (
+        f"{quoted(name)} tells series apart ({some(map(quoted, names))}): choose one with "
+        f"{entries.table.source.setting('where')} = {{ {key} = {quoted(names[0])} }}. "
+    )

@@ -1,0 +1,119 @@
+"""Telling the rows of data from the blank rows, comments and footnotes around them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+
+from trajecta.pipeline.tables.dates import looks_like_time
+from trajecta.pipeline.tables.numbers import is_marker, looks_like_number
+from trajecta.pipeline.tables.source import counted, quoted
+from trajecta.pipeline.tables.table import Column, Mask, Table, matches
+
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|gesamt|summe|totaal|totale", re.IGNORECASE)
+
+
+def data_rows(table: Table, *, keys: Sequence[Column], values: Sequence[Column]) -> Mask:
+    """Which rows hold data.
+
+    ``keys`` are the columns that every such row fills with a number or a date, and ``values`` those
+    that hold numbers or missing markers. Prose is dropped only above the first row of data and
+    below the last. Between them it stays, to be refused where it is parsed.
+    """
+    source = table.source
+    keep = ~table.blank()
+    skipped = _comments(table) | _repeated_headers(table)
+    rows = np.flatnonzero(keep & ~skipped)
+    for end in (rows[::-1], rows):
+        for row in end:
+            if skipped[row] or not _is_prose(table, int(row), keys, values):
+                break
+            skipped[row] = True
+    if not keys and len(rows := np.flatnonzero(keep & ~skipped)) > 1:
+        # With no time to give it away, a last row of totals would pass for one more period.
+        skipped[rows[-1]] = _is_total(table, rows[-1]) and not _is_total(table, rows[-2])
+    keep &= ~skipped
+    if not keep.any():
+        first = f" The first is {_shown(table, int(np.argmax(skipped)))}." if skipped.any() else ""
+        raise source.error(f"no row below the header holds numbers where they are expected.{first}")
+    if skipped.any():
+        _report(table, skipped, values)
+    _check_widths(table, keep)
+    return keep
+
+
+def _comments(table: Table) -> Mask:
+    """Rows such as ``# revised``, and the row of hashtags that humanitarian data sets carry."""
+    first = table.columns[0]
+    if first.is_numeric:
+        return np.zeros(len(table), dtype=bool)
+    return matches(first.labels, r"^#($|[\s#a-z]|[A-Z][a-z])")[first.codes]
+
+
+def _repeated_headers(table: Table) -> Mask:
+    """Files joined end to end repeat their header."""
+    same = np.ones(len(table), dtype=bool)
+    renamed = table.source.form.rename.values()
+    for column in table.columns:
+        if column.is_numeric:
+            return np.zeros(len(table), dtype=bool)
+        if same.any() and column.name not in renamed:
+            same &= np.array(pc.equal(column.labels, column.name), dtype=bool)[column.codes]
+    return same if any(c.name not in renamed for c in table.columns) else ~same
+
+
+def _is_prose(table: Table, row: int, keys: Sequence[Column], values: Sequence[Column]) -> bool:
+    form = table.source.form
+    words = [cell for cell in table.row(row) if not is_marker(cell, form)]
+    if not words or looks_like_number(words[0]) or looks_like_time(words[0]):
+        return False
+    cells = [column.cell(row) for column in keys or values]
+    if looks_like_number(cells[0]) or looks_like_time(cells[0]):
+        return False
+    if not any(looks_like_number(column.cell(row)) for column in (*keys, *values)):
+        # Without keys, a label beside blank values is a period with no count.
+        return bool(keys) or " " in words[0] or words[0] in cells
+    # A row with numbers is data with a mistyped or missing cell, unless it begins as prose does.
+    return _is_total(table, row) or (words[0] == cells[0] and not cells[0][0].isdigit())
+
+
+def _is_total(table: Table, row: int) -> bool:
+    return any(_TOTAL.fullmatch(cell) for cell in table.row(row))
+
+
+def _shown(table: Table, row: int) -> str:
+    return quoted(" ".join(cell for cell in table.row(row) if cell))
+
+
+def _report(table: Table, skipped: Mask, values: Sequence[Column]) -> None:
+    rows = np.flatnonzero(skipped).tolist()
+    doubtful = [
+        row
+        for row in rows
+        if any(looks_like_number(c.cell(row)) for c in values) and not _is_total(table, row)
+    ]
+    say = table.source.warn if doubtful else table.source.note
+    say(
+        f"left out {counted(len(rows), 'row')} of notes, totals or headings "
+        f"({table.source.places(table.lines[rows])}), such as "
+        f"{_shown(table, (doubtful or rows)[0])}."
+    )
+
+
+def _check_widths(table: Table, keep: Mask) -> None:
+    source = table.source
+    if table.long and (long := keep & np.isin(table.lines, table.long)).any():
+        raise table.error(
+            np.argmax(long),
+            f"the row has more cells than the header's {len(table.columns)}, so they cannot be "
+            'matched to columns. Put quotes around a cell that holds the delimiter, as in "1,234", '
+            f"or set {source.setting('delimiter')} or {source.setting('header')}.",
+        )
+    if table.short and (short := keep & np.isin(table.lines, table.short)).any():
+        source.warn(
+            f"there are fewer cells than the header has on {source.places(table.lines[short])}. "
+            "The last columns are taken to be blank there; check that the file is not cut short."
+        )
