@@ -1,1 +1,32 @@
-"""Campaigns: the file, the observations, the store, the methods and the command line."""
+"""Campaigns: the file, the observations, the store, the methods and the command line.
+
+Names are imported on first use, so that ``trajecta --help`` and a simulator's process start fast.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from trajecta.pipeline.campaign import Campaign
+    from trajecta.pipeline.errors import CampaignError, InputError
+    from trajecta.pipeline.exporting import export
+    from trajecta.pipeline.status import read_status
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+__all__ = ["Campaign", "CampaignError", "InputError", "export", "read_status"]
+
+_MODULES = {
+    "Campaign": "campaign",
+    "CampaignError": "errors",
+    "InputError": "errors",
+    "export": "exporting",
+    "read_status": "status",
+}

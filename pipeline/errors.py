@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class CampaignError(Exception):
@@ -12,6 +13,24 @@ class CampaignError(Exception):
 
 class InputError(CampaignError):
     """The user's input is at fault: exit 2. The message names the key, the cause and the fix."""
+
+
+class StoreDamagedError(CampaignError):
+    """A file of the store cannot be read."""
+
+    def __init__(self, path: Path, cause: object, derived: bool = False) -> None:
+        super().__init__(path, str(cause), derived)
+        self.path = path
+
+    def __str__(self) -> str:
+        path, cause, derived = self.args
+        if derived:
+            fix = "It holds results, not runs: delete that folder, and trajecta run makes it again."
+        elif path.name.endswith(".json") or path.parent.name in ("x", "seed", "time", "parameter"):
+            fix = "Restore that file from a copy of the store; nothing else has been changed."
+        else:
+            fix = "trajecta run sets it aside and repeats the runs that it held."
+        return f"{path} is damaged ({cause}). {fix}"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

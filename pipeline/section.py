@@ -2,10 +2,35 @@
 
 from __future__ import annotations
 
-from pydantic import BaseModel, ConfigDict
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic_core import PydanticCustomError
+
+from trajecta.pipeline.errors import suggest
 
 
 class Section(BaseModel):
     """Immutable, finite, and an unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        refuse_unknown_keys(cls, given)
+        return given
+
+
+def refuse_unknown_keys(model: type[BaseModel], given: Any) -> None:
+    """Pydantic would refuse them too, but without offering the key that was meant."""
+    keys = [field.alias or name for name, field in model.model_fields.items()]
+    for key in given if isinstance(given, Mapping) else ():
+        if key not in keys and key not in model.model_fields:
+            raise key_error(str(key), f"unknown key. {suggest(str(key), keys)}")
+
+
+def key_error(key: str, message: str) -> PydanticCustomError:
+    """An error from a table's validator that is about one key of that table."""
+    return PydanticCustomError("key", "{message}", {"key": key, "message": message})

@@ -17,6 +17,7 @@ from pydantic import ConfigDict, Field, field_serializer, field_validator, model
 
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.section import Section
+from trajecta.pipeline.tables import TableFormat
 from trajecta.simulators import Kind, Simulator, SimulatorError, builtin
 from trajecta.simulators.compartments import Compartments, Output, Transition
 from trajecta.simulators.function import from_callable, from_reference
@@ -100,6 +101,8 @@ class SimulatorSettings(Section):
     command: Annotated[list[str], Field(min_length=1)] | None = None
     compartments: CompartmentSettings | None = None
     runs: str | None = None
+    format: TableFormat = TableFormat()
+    """How to read the file of ``runs``, where that cannot be told from the file."""
 
     outputs: dict[str, Kind] | list[str] | None = None
     """Each output's kind. A built-in or compartments knows these, so a list can pick some."""

@@ -20,3 +20,14 @@ def real_data():
         return path
 
     return find
+
+
+@pytest.fixture(scope="session")
+def client(tmp_path_factory):
+    """Two real Dask workers on loopback, shared by the tests that need no cluster of their own."""
+    from trajecta import cluster
+
+    settings = cluster.settings_class("local")(kind="local", workers=2, dashboard=0)
+    with cluster.connect(settings, name="tests", directory=tmp_path_factory.mktemp("dask")) as pool:
+        pool.client.wait_for_workers(2, timeout=120)
+        yield pool.client

@@ -1,0 +1,72 @@
+"""Space-filling designs in the unit cube. Each gives ``(points, inputs)``."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+from trajecta.emulators.gp import Array
+
+# Past this size the closest pair hardly matters, and the matrix of distances would be large.
+LARGEST_OPTIMISED = 2000
+
+
+def maximin_latin_hypercube(points: int, inputs: int, rng: np.random.Generator) -> Array:
+    """A Latin hypercube whose closest points are pushed apart by swapping coordinates.
+
+    It lowers Morris and Mitchell's criterion, the sum over pairs of distance to the power -16.
+    """
+    design: Array = qmc.LatinHypercube(inputs, rng=rng).random(points)
+    if not 2 < points <= LARGEST_OPTIMISED or inputs == 1:
+        return design
+
+    def crowding(rows: list[int]) -> Array:
+        squared = cdist(design[rows], design, "sqeuclidean")
+        squared[np.arange(len(rows)), rows] = np.inf
+        terms: Array = squared**-8
+        return terms
+
+    terms = crowding(list(range(points)))
+    for step in range(min(50 * points, 4000)):
+        # Updating the totals in place would lose the small terms to rounding.
+        if step % max(points // 50, 1) == 0:
+            totals = terms.sum(axis=1)
+            crowded = rng.choice(points, size=max(points // 50, 1), p=totals / totals.sum())
+        first = int(crowded[step % len(crowded)])
+        pair = [first, (first + int(rng.integers(1, points))) % points]
+        column = int(rng.integers(inputs))
+        design[pair, column] = design[pair[::-1], column]
+        proposed = crowding(pair)
+        if proposed.sum() < terms[pair].sum():
+            terms[pair], terms[:, pair] = proposed, proposed.T
+        else:
+            design[pair, column] = design[pair[::-1], column]
+    return design
+
+
+def symmetric_latin_hypercube(points: int, inputs: int, rng: np.random.Generator) -> Array:
+    """A Latin hypercube that holds ``1 - x`` with every ``x``: the most spread of several drawn.
+
+    See Ye, Li and Sudjianto, Algorithmic construction of optimal symmetric Latin hypercube designs.
+    """
+
+    def draw() -> Array:
+        cells = rng.permuted(np.tile(np.arange(points // 2), (inputs, 1)), axis=1).T
+        half = (cells + 0.5) / points
+        half = np.where(rng.random(half.shape) < 0.5, half, 1 - half)
+        return np.vstack([half, np.full((points % 2, inputs), 0.5), 1 - half])
+
+    tries = 100 if points <= LARGEST_OPTIMISED else 1
+    return max((draw() for _ in range(tries)), key=_closest_pair)
+
+
+def sobol(points: int, inputs: int, rng: np.random.Generator) -> Array:
+    """The start of a scrambled Sobol sequence, so a larger design holds every smaller one."""
+    design: Array = qmc.Sobol(inputs, rng=rng).random_base2((points - 1).bit_length())
+    return design[:points]
+
+
+def _closest_pair(design: Array) -> float:
+    return float(KDTree(design).query(design, k=[2])[0].min())

@@ -1,0 +1,181 @@
+"""A campaign: everything that the command line does, from Python."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from trajecta.cluster import ClusterError, ClusterInputError
+from trajecta.pipeline import checks, closing, prediction
+from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.config.file import override, read_tables
+from trajecta.pipeline.config.settings import CampaignSettings
+from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.identity import adopt
+from trajecta.pipeline.methods import method_class
+from trajecta.pipeline.observations import Observed
+from trajecta.pipeline.replay import Replay, replay
+from trajecta.pipeline.reporter import Reporter
+from trajecta.pipeline.session import open_workspace
+from trajecta.pipeline.status import CampaignStatus, read_status
+from trajecta.pipeline.store.reader import Store
+from trajecta.pipeline.study import Study, read_all_observations
+from trajecta.pipeline.workspace import Workspace
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+
+class Campaign:
+    """A simulator, its parameters, observations and a method, with a store to keep the runs in.
+
+    The keywords are the campaign file's top-level keys, and its tables are dicts::
+
+        Campaign(
+            simulator={"function": run, "outputs": {"cases": "new"}, "times": range(30)},
+            parameters={"rate": (0.1, 0.5)},
+            observations={"cases": {"times": days, "values": counts, "kind": "new"}},
+            store="outbreak.zarr",
+        )
+
+    Faults in the input raise `InputError`, and other reasons to stop `CampaignError`.
+    """
+
+    def __init__(self, *, directory: str | os.PathLike[str] = ".", **tables: Any) -> None:
+        self.file: Path | None = None
+        self.directory = Path(directory).absolute()
+        """Where relative paths start."""
+        self.settings = CampaignSettings.from_tables(tables)
+
+    @classmethod
+    def from_file(
+        cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+    ) -> Self:
+        """``overrides`` sets dotted keys, as ``{"method.runs": 400}``."""
+        campaign = cls.__new__(cls)
+        campaign.file, campaign.directory = Path(path), Path(path).absolute().parent
+        with campaign.explained():
+            tables = read_tables(campaign.file)
+            override(tables, overrides or {})
+            campaign.settings = CampaignSettings.from_tables(tables)
+        return campaign
+
+    @property
+    def store(self) -> Path:
+        """The store's path, whether or not it exists yet."""
+        if self.settings.store:
+            return self.directory / self.settings.store.expanduser()
+        return self.directory / f"{self.file.stem if self.file else 'campaign'}.zarr"
+
+    @cached_property
+    def study(self) -> Study:
+        """The campaign with its files read and checked."""
+        study = Study.of(self.settings, self.directory)
+        method_class(self.settings.method.name).check(study)
+        return study
+
+    def observations(self) -> dict[str, Observed]:
+        """Each series as read, with notes on how."""
+        with self.explained():
+            return read_all_observations(self.settings, self.directory)
+
+    def data(self) -> pd.DataFrame:
+        """The observations as read, in their own kind: ``output, time, date, value``."""
+        return observation_table(self.observations(), self.settings)
+
+    def check(self) -> checks.Check:
+        """Validate everything, try one run twice and estimate the cost. Nothing is written."""
+        with self.explained():
+            return checks.check(self.study, self.store)
+
+    def run(
+        self,
+        client: Client | None = None,
+        *,
+        quiet: bool = False,
+        retry_failed: bool = False,
+        widen: bool = False,
+    ) -> xr.DataTree:
+        """Run or resume the campaign, and return its store.
+
+        A given ``client`` takes the place of ``[cluster]``. With ``widen``, a store is accepted
+        whose parameter ranges lie within the campaign's.
+        """
+        from trajecta.pipeline.execution.driver import Driver
+
+        reporter = Reporter(quiet=quiet)
+        with (
+            self.explained(),
+            open_workspace(
+                self.study,
+                self.store,
+                reporter,
+                client=client,
+                widen=widen,
+                retry_failed=retry_failed,
+            ) as (workspace, runs),
+        ):
+            workspace.writer.set_attributes(findings=None)
+            method = method_class(self.settings.method.name)(workspace.study, workspace)
+            Driver(workspace, runs, workspace.study.model).run(method)
+            if workspace.has_replicates():
+                workspace.summary()
+            findings = asdict(method.conclude())
+            findings["notices"] = reporter.warnings
+            workspace.writer.set_attributes(findings=findings)
+        status = self.status()
+        reporter.say(closing.summary(status))
+        for text in findings["warnings"]:
+            reporter.warn(text)
+        reporter.say(closing.next_steps(status, file=self.file))
+        return Store(self.store).tree()
+
+    def status(self) -> CampaignStatus:
+        return read_status(self.store)
+
+    def replay(self, run: int) -> Replay:
+        """Do one stored run again on this machine, and compare."""
+        with self.explained():
+            workspace = self.reading()
+            if (model := workspace.study.model) is None:
+                raise InputError("simulator.runs: imported runs have no simulator to replay them.")
+            return replay(workspace.runs, workspace.package(model), run)
+
+    def predict(self, points: prediction.Points) -> pd.DataFrame:
+        """The fitted emulator at some points: a file, or a table with a column per parameter."""
+        with self.explained():
+            return prediction.predict(self.reading(), points)
+
+    def reading(self) -> Workspace:
+        """A workspace that reads the store and takes no lock."""
+        store = Store(self.store)
+        return Workspace(adopt(self.study, store), store, store.runs(), Reporter(quiet=True))
+
+    @contextlib.contextmanager
+    def explained(self) -> Iterator[None]:
+        """Give errors the campaign's own two classes, and the file's name if it is at fault."""
+        try:
+            yield
+        except (InputError, ClusterInputError) as error:
+            raise InputError(f"{self.file}: {error}" if self.file else str(error)) from None
+        except ClusterError as error:
+            raise CampaignError(str(error)) from None
+
+
+def observation_table(observed: Mapping[str, Observed], settings: CampaignSettings) -> pd.DataFrame:
+    clock = Clock(np.empty(0), settings.simulator.start)
+    rows = [
+        (name, time, clock.date_of(time), value)
+        for name, each in observed.items()
+        for time, value in zip(each.times, each.values, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["output", "time", "date", "value"])

@@ -1,0 +1,58 @@
+"""The ``trajecta`` command. Each command imports what it needs when it is called."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from trajecta.pipeline.cli import campaigns, data, stores
+from trajecta.pipeline.errors import CampaignError, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    campaigns.init,
+    campaigns.check,
+    data.data,
+    campaigns.run,
+    stores.status,
+    campaigns.replay,
+    campaigns.predict,
+    stores.export,
+):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"trajecta {metadata.version('trajecta')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Calibrate stochastic epidemic simulators. Start with: trajecta init chicago"""
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 when the input is at fault, and 1 otherwise."""
+    try:
+        app(prog_name="trajecta")
+    except CampaignError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:  # As under `| head`. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -1,0 +1,3 @@
+from trajecta.pipeline.cli import main
+
+main()

@@ -1,0 +1,45 @@
+"""The commands that need only a store."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from trajecta.pipeline.cli.options import StorePath, store_of
+
+
+def status(
+    store: StorePath,
+    as_json: Annotated[bool, typer.Option("--json", help="Print every figure, as JSON.")] = False,
+) -> None:
+    """Show progress, the best distance and failures. Works while the campaign runs."""
+    from trajecta.pipeline import closing
+    from trajecta.pipeline.status import read_status
+
+    figures = read_status(store_of(store))
+    if as_json:
+        print(json.dumps(dataclasses.asdict(figures), indent=2))
+    else:
+        print(closing.summary(figures), *closing.details(figures), sep="\n")
+
+
+def export(
+    store: StorePath,
+    what: Annotated[
+        str, typer.Option(help="runs, matches, summary, failures or posterior.")
+    ] = "runs",
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The file; by default standard output.")
+    ] = None,
+    format: Annotated[
+        Literal["csv", "parquet"] | None, typer.Option(help="By default, from the file's ending.")
+    ] = None,
+) -> None:
+    """Write runs or results as a table."""
+    from trajecta.pipeline import exporting
+
+    exporting.export(store_of(store), what, output, format=format)

@@ -1,0 +1,1 @@
+"""The campaign file: reading it, its schema, and saying what is wrong with it."""

@@ -1,0 +1,74 @@
+"""The whole campaign file. Each table's keys are defined beside the code that uses them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    SerializeAsAny,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
+
+from trajecta.cluster import KINDS, ClusterSettings
+from trajecta.pipeline.config.messages import explain
+from trajecta.pipeline.design import DesignSettings
+from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.methods import METHODS, method_class
+from trajecta.pipeline.methods.base import MethodSettings
+from trajecta.pipeline.observations import ObservationSettings
+from trajecta.pipeline.section import Section, key_error, refuse_unknown_keys
+from trajecta.pipeline.simulator_settings import SimulatorSettings
+from trajecta.pipeline.space import Parameter
+
+
+class CampaignSettings(Section):
+    seed: NonNegativeInt = 1
+    store: Path | None = None
+    simulator: SimulatorSettings
+    parameters: dict[str, Parameter] = Field(default_factory=dict)
+    observations: dict[str, ObservationSettings] = Field(default_factory=dict)
+    design: DesignSettings = DesignSettings()
+    method: SerializeAsAny[MethodSettings] = Field(default={}, validate_default=True)
+    cluster: SerializeAsAny[ClusterSettings] = Field(default={}, validate_default=True)
+
+    @classmethod
+    def from_tables(cls, tables: Mapping[str, Any]) -> CampaignSettings:
+        try:
+            return cls.model_validate(tables)
+        except ValidationError as error:
+            raise InputError(explain(error, tables)) from None
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _settings_of_the_method(cls, given: Any, info: ValidationInfo) -> Any:
+        given = {"name": given} if isinstance(given, str) else given
+        if not isinstance(given, Mapping):
+            return given
+        name = str(given.get("name") or _default_method(info.data))
+        if name not in METHODS:
+            raise key_error("name", f'"{name}" is not a method. {suggest(name, METHODS)}')
+        return method_class(name).Settings.model_validate({**given, "name": name})
+
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _settings_of_the_kind(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        kind = str(given.get("kind", "local"))
+        if kind not in KINDS:
+            raise key_error("kind", f'"{kind}" is not a kind of cluster. {suggest(kind, KINDS)}')
+        refuse_unknown_keys(KINDS[kind], given)
+        return KINDS[kind].model_validate({**given, "kind": kind})
+
+
+def _default_method(tables: Mapping[str, Any]) -> str:
+    if tables.get("targets"):
+        return "history"
+    can_run = "simulator" in tables and tables["simulator"].runs is None
+    return "search" if can_run and tables.get("observations") else "ensemble"

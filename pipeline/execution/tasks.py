@@ -1,0 +1,82 @@
+"""The Dask task that does a batch of runs. Everything here runs on a worker."""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+import threading
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+
+from distributed import get_worker
+from distributed.worker import thread_state
+
+from trajecta.pipeline.execution.sandbox import Package, Sandbox
+from trajecta.pipeline.runs import Array, Results, RunIds, Seeds
+from trajecta.pipeline.store.columns import Column
+from trajecta.pipeline.store.files import write_file
+
+_idle: dict[int, Sandbox] = {}
+"""Each worker thread's sandbox, between its batches."""
+
+
+def simulate(
+    package: Package,
+    runs: RunIds,
+    x: Array,
+    seeds: Seeds,
+    seconds: float,
+    columns: Mapping[str, Column],
+    staging: Path | None,
+) -> Results:
+    """Do as many of the runs as ``seconds`` allow, and at least one.
+
+    ``staging`` is given when the runs are exactly one chunk. They are then written there as that
+    chunk's files, so the trajectories never pass through the driver. A worker that cannot see the
+    folder sends them back instead.
+    """
+    sandbox = _idle.pop(threading.get_ident(), None)
+    if sandbox is None or sandbox.package != package:
+        if sandbox:
+            sandbox.close()
+        sandbox = Sandbox(package)
+    outcome = sandbox.run(x, seeds, seconds=seconds, abandoned=_is_cancelled)
+    _idle[threading.get_ident()] = sandbox
+
+    values = {name: outcome.values[:, row] for row, name in enumerate(columns)}
+    finished = (
+        runs[: len(outcome)],
+        outcome.started,
+        outcome.duration,
+        slot_name(),
+        outcome.errors,
+    )
+    if staging and len(outcome) == len(runs):
+        with contextlib.suppress(OSError):
+            staged = {name: staging / uuid.uuid4().hex for name in columns}
+            for name, path in staged.items():
+                write_file(path, columns[name].encode(values[name]))
+            return Results(*finished, staged=staged)
+    return Results(*finished, values=values)
+
+
+def close_sandboxes(package: Package) -> None:
+    """Leave no process behind on a worker that outlives the campaign."""
+    for thread, sandbox in list(_idle.items()):
+        if sandbox.package == package and _idle.pop(thread, None):
+            sandbox.close()
+
+
+def slot_name() -> str:
+    """The host and worker, and the thread if it has several."""
+    worker = get_worker()
+    name = str(worker.name).rsplit("/", 1)[-1]
+    if worker.state.nthreads > 1:
+        name += "/" + threading.current_thread().name.rsplit("-", 1)[-1]
+    return f"{socket.gethostname()}/{name}"
+
+
+def _is_cancelled() -> bool:
+    task = get_worker().state.tasks.get(thread_state.key)
+    return task is None or task.state == "cancelled"

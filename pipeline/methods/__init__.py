@@ -1,0 +1,18 @@
+"""The calibration methods. Adding one is a module, and a line here."""
+
+from __future__ import annotations
+
+import pkgutil
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from trajecta.pipeline.methods.base import Method
+
+METHODS = {
+    "ensemble": "trajecta.pipeline.methods.ensemble:Ensemble",
+}
+
+
+def method_class(name: str) -> type[Method]:
+    method: type[Method] = pkgutil.resolve_name(METHODS[name])
+    return method

@@ -1,0 +1,142 @@
+"""Taking hold of a campaign's store: lock it, make or check it, and leave it tidy."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.identity import adopt, identity
+from trajecta.pipeline.importing import import_runs
+from trajecta.pipeline.interrupts import stoppable, uninterrupted
+from trajecta.pipeline.replay import confirm_same_model
+from trajecta.pipeline.reporter import Reporter
+from trajecta.pipeline.runs import Status
+from trajecta.pipeline.store.lock import StoreLock
+from trajecta.pipeline.store.reader import Store
+from trajecta.pipeline.store.table import RunWriter
+from trajecta.pipeline.store.writer import StoreWriter, create_store, locked
+from trajecta.pipeline.study import Study
+from trajecta.pipeline.wording import counted
+from trajecta.pipeline.workspace import Workspace
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+RECORDED_VERSIONS = ("trajecta", "numpy", "scipy", "numba", "distributed", "zarr", "xarray")
+
+
+def existing_store(path: Path) -> Store | None:
+    """The store at a path, or None if the path is free to become one."""
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return None
+    return Store(path)
+
+
+def adopted(study: Study, store: Store, *, widen: bool = False) -> Study | None:
+    """`adopt`, except that another campaign's store gives None if it holds no results.
+
+    With no run to protect, the change is most likely the fix for why there is none.
+    """
+    try:
+        return adopt(study, store, widen=widen)
+    except InputError:
+        if store.holds_results():
+            raise
+        return None
+
+
+@contextlib.contextmanager
+def open_workspace(
+    study: Study,
+    path: Path,
+    reporter: Reporter,
+    *,
+    client: Client | None = None,
+    widen: bool = False,
+    retry_failed: bool = False,
+) -> Iterator[tuple[Workspace, RunWriter]]:
+    """The campaign's workspace for writing, with its runs scored against today's observations."""
+    existing_store(path)  # Refuses someone else's folder before anything is put beside it.
+    with stoppable(), locked(path) as lock:
+        study = _make_or_adopt(study, lock, widen=widen)
+        store = StoreWriter(lock)
+        runs, repairs = store.run_writer()
+        for text in (*study.warnings, *repairs):
+            reporter.warn(text)
+        with contextlib.closing(
+            Workspace(study, store, runs, reporter, client=client)
+        ) as workspace:
+            _bring_runs_up_to_date(workspace, runs, retry_failed=retry_failed)
+            store.set_attributes(**_provenance(study))
+            if study.comparison:
+                store.save("observations", study.comparison.to_dataset())
+                workspace.publish_matches()
+            else:
+                store.remove("observations")
+                store.remove("matches")
+            try:
+                yield workspace, runs
+            except BaseException:
+                # Tidying may fail for the same reason, and must not hide it.
+                with contextlib.suppress(CampaignError, OSError):
+                    _tidy(workspace, runs)
+                raise
+            _tidy(workspace, runs)
+
+
+def _make_or_adopt(study: Study, lock: StoreLock, *, widen: bool) -> Study:
+    store = existing_store(lock.store)
+    if store and (same := adopted(study, store, widen=widen)):
+        return same
+    create_store(
+        lock,
+        _provenance(study),
+        parameters=study.space.names,
+        times=study.clock.times,
+        outputs=study.outputs,
+    )
+    return study
+
+
+def _bring_runs_up_to_date(workspace: Workspace, runs: RunWriter, *, retry_failed: bool) -> None:
+    study = workspace.study
+    if study.imported:
+        import_runs(study, study.imported, runs, workspace.reporter)
+    if study.simulator is None or (model := study.model) is None:
+        return
+    done = runs.count(Status.DONE)
+    edited = workspace.store.attributes().get("source_digest") != study.simulator.digest
+    if edited and done:
+        confirm_same_model(workspace, workspace.package(model))
+    if (retry_failed or not done) and (count := runs.retry_failed()):
+        workspace.say(f"Trying {counted(count, 'failed run')} again.")
+    if done:
+        workspace.say(
+            f"Resuming {workspace.store.path.name}, which has {counted(done, 'run')} done."
+        )
+
+
+def _provenance(study: Study) -> dict[str, Any]:
+    versions = {name: metadata.version(name) for name in RECORDED_VERSIONS}
+    return {
+        "campaign": json.loads(
+            study.settings.model_dump_json(
+                exclude_none=True, by_alias=True, fallback=lambda value: type(value).__name__
+            )
+        ),
+        "identity": identity(study),
+        "source_digest": study.simulator.digest if study.simulator else None,
+        "versions": versions | {"python": platform.python_version()},
+    }
+
+
+def _tidy(workspace: Workspace, runs: RunWriter) -> None:
+    with uninterrupted():
+        runs.trim()
+        workspace.publish_matches()

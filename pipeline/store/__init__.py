@@ -1,0 +1,1 @@
+"""The Zarr store: a campaign's only state."""

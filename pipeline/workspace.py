@@ -1,0 +1,199 @@
+"""What a method works with: the stored runs, groups for its results, and the workers."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from trajecta import cluster
+from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.execution.model import Runnable
+from trajecta.pipeline.execution.sandbox import Package
+from trajecta.pipeline.reporter import Progress, Reporter
+from trajecta.pipeline.runs import Seeds, Status
+from trajecta.pipeline.scores import Scores
+from trajecta.pipeline.seeds import FreshSeeds
+from trajecta.pipeline.store.reader import Store
+from trajecta.pipeline.store.table import RunTable
+from trajecta.pipeline.store.writer import StoreWriter
+from trajecta.pipeline.study import Study
+from trajecta.pipeline.summary import summarised_runs, write_summary
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+SHOW_SECONDS = 0.25
+PUBLISH_SECONDS = 3.0
+
+
+class Workspace:
+    """Given a plain `Store` it only reads, which is how ``predict`` works beside a live driver."""
+
+    def __init__(
+        self,
+        study: Study,
+        store: Store,
+        runs: RunTable,
+        reporter: Reporter,
+        *,
+        client: Client | None = None,
+    ) -> None:
+        self.study = study
+        self.store = store
+        self.runs = runs
+        self.reporter = reporter
+        self._client = client
+        self._cleanup = contextlib.ExitStack()
+        self._next_show = self._next_publish = 0.0
+        self._published: int | None = None
+
+    @property
+    def writer(self) -> StoreWriter:
+        if not isinstance(self.store, StoreWriter):
+            raise InputError(
+                f"{self.store.path} does not hold up-to-date results for this campaign. "
+                "Do trajecta run first."
+            )
+        return self.store
+
+    @cached_property
+    def scores(self) -> Scores:
+        """Each run's distances, kept up to date by the driver."""
+        scores = Scores(self.study.comparison, self.runs)
+        scores.update(self.runs.having(Status.DONE))
+        return scores
+
+    def fresh_seeds(self, count: int) -> Seeds:
+        """Seeds that no run has had, and that will not be given again."""
+        return self._seeds.take(count)
+
+    def common_seeds(self, count: int) -> Seeds:
+        """The campaign's first seeds, always the same."""
+        return self._seeds.first(count)
+
+    def has_replicates(self) -> bool:
+        """Whether any run of a design is done, so that there is a summary."""
+        return bool(len(summarised_runs(self.runs)))
+
+    def summary(self) -> xr.Dataset:
+        """The ``summary`` group, brought up to date and read lazily."""
+        write_summary(self)
+        return self.store.open("summary")
+
+    def load(self, group: str) -> xr.Dataset | None:
+        return self.store.load(group)
+
+    def save(self, group: str, dataset: xr.Dataset) -> None:
+        """Replace a group in one step. Attributes must be plain JSON."""
+        self.writer.save(group, dataset)
+
+    def remove(self, group: str) -> None:
+        self.writer.remove(group)
+
+    def say(self, text: str) -> None:
+        """A line of progress."""
+        self.reporter.say(text)
+
+    def warn(self, text: str) -> None:
+        """A warning now, which the store keeps too. Closing ones belong in `Findings`."""
+        self.reporter.warn(text)
+
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], *, name: str
+    ) -> Iterator[tuple[int, Result]]:
+        """Call a function on the workers, and give (index, result) as each comes back."""
+        from trajecta.pipeline.execution.courier import Courier, Lost
+
+        courier: Courier[int] = Courier(self.pool, retries=self.study.settings.cluster.retries)
+        waiting = enumerate(items)
+        with contextlib.closing(courier):
+            while True:
+                while len(courier) < max(self.pool.slots(), 1) and (item := next(waiting, None)):
+                    courier.send(item[0], name, function, item[1])
+                if not len(courier):
+                    return
+                self.tick(self.runs)
+                for index, answer in courier.receive(0.1):
+                    if isinstance(answer, Lost):
+                        raise CampaignError(
+                            f'A "{name}" task lost its worker {answer.attempts} times. Give the '
+                            "workers more memory or time, then run the same command to carry on."
+                        )
+                    if isinstance(answer, BaseException):
+                        raise answer
+                    yield index, answer
+
+    def package(self, model: Runnable) -> Package:
+        limits = self.study.settings.cluster
+        return Package.of(model, timeout=limits.run_timeout, memory=limits.run_memory)
+
+    @property
+    def has_pool(self) -> bool:
+        return "pool" in vars(self)
+
+    @cached_property
+    def pool(self) -> cluster.Pool:
+        """The workers, which are asked for on first use."""
+        pool = self._cleanup.enter_context(
+            cluster.connect(
+                self.study.settings.cluster,
+                name=self.store.path.stem,
+                directory=self.writer.lock.folder,
+                client=self._client,
+            )
+        )
+        if pool.dashboard:
+            self.say(f"Dashboard: {pool.dashboard}")
+        if pool.tunnel:
+            self.say(f"To see it from your own computer: {pool.tunnel}")
+        return pool
+
+    def tick(self, table: RunTable, running: Sequence[dict[str, Any]] = ()) -> None:
+        """While waiting on workers: raise if they will never come, and show how things stand."""
+        pool = self.pool
+        pool.poll()
+        if time.monotonic() < self._next_show:
+            return
+        self._next_show = time.monotonic() + SHOW_SECONDS
+        self.writer.lock.activity = {
+            "workers": pool.slots(),
+            "note": pool.note,
+            "dashboard": pool.dashboard,
+            "tunnel": pool.tunnel,
+            "running": list(running),
+        }
+        self.reporter.show(self._progress(table))
+        if (began := time.monotonic()) > self._next_publish:
+            self.publish_matches()
+            took = time.monotonic() - began
+            self._next_publish = time.monotonic() + max(PUBLISH_SECONDS, 50 * took)
+
+    def publish_matches(self) -> None:
+        done = self.runs.count(Status.DONE)
+        if self.study.comparison and done != self._published:
+            self.save("matches", self.scores.to_dataset())
+            self._published = done
+
+    def close(self) -> None:
+        self.reporter.end_progress()
+        self._cleanup.close()
+
+    @cached_property
+    def _seeds(self) -> FreshSeeds:
+        return FreshSeeds(self.study.settings.seed, self.runs.seed)
+
+    def _progress(self, table: RunTable) -> Progress:
+        done, failed = table.count(Status.DONE), table.count(Status.FAILED)
+        total, figures = len(table) - failed, {}
+        if table is self.runs:
+            total = max(total, self.study.settings.method.runs or 0)
+            figures = self.scores.figures()
+            del figures["best_run"]
+        return Progress(done, failed, total, self.pool.slots(), self.pool.note, **figures)
