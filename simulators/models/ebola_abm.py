@@ -26,12 +26,12 @@ PARAMETERS = {
     "hospital_delay": Parameter(6),  # θ3
     "hospital_infectiousness": Parameter(0.45, 0, 10),  # θ4
     "travel": Parameter(1, 0, 100),  # θ5
-    "household_minutes": Parameter(200, 0, 1440),
+    "household_minutes": Parameter(350, 0, 1440),
     "place_minutes": Parameter(1000, 0, 1e5),
-    "community_minutes": Parameter(2300, 0, 1e5),
+    "community_minutes": Parameter(2200, 0, 1e5),
     "travel_minutes": Parameter(450, 0, 1e5),
-    "response_strength": Parameter(0.55, 0, 1),
-    "response_cases": Parameter(2000, 1e-9),
+    "response_strength": Parameter(0.65, 0, 1),
+    "response_cases": Parameter(1400, 1e-9),
     "initial_infected": Parameter(10, integer=True, constant=True),  # θ2
     "population": Parameter(CENSUS, 100, 1e8, integer=True, constant=True),
 }
