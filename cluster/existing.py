@@ -26,7 +26,7 @@ ANSWER_SECONDS = 60
 class SchedulerSettings(ClusterSettings):
     kind: Literal["scheduler"] = "scheduler"
     address: str
-    workers: Count = 100_000  # a cap, as the scheduler's owner decides how many there are
+    workers: Count = 1  # the scheduler's owner decides how many there are; if given, a cap
     connect_timeout: Seconds = 10.0
     worker_timeout: Seconds = WORKER_TIMEOUT
 
@@ -46,10 +46,11 @@ class SchedulerSettings(ClusterSettings):
     def open(self, *, name: str, directory: Path) -> Iterator[Pool]:
         from trajecta.cluster.hosting import library_logs_to
 
+        most = self.workers if "workers" in self.model_fields_set else None
         with (
             library_logs_to(directory / "logs" / "client.log"),
             self._client(name) as client,
-            borrow(client, most=self.workers, worker_timeout=self.worker_timeout) as pool,
+            borrow(client, most=most, worker_timeout=self.worker_timeout) as pool,
         ):
             yield pool
 

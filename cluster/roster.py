@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from distributed import Scheduler, SchedulerPlugin, Status
+from distributed import Scheduler, SchedulerPlugin
+from distributed.scheduler import WorkerState
 
 SETTLING_SECONDS = 10
 
@@ -39,15 +40,13 @@ class Roll:
         """Whether a task that the worker started now might be cut off by its time limit."""
         slack = min(60, lifetime / 10)
         longest = max([0, *self.recent, *self.running])
-        # One freak task must not cost every job more than half its life ...
-        margin = min(1.25 * longest + slack, lifetime / 2)
-        if member.has_worked:
-            # ... but when most tasks are that long, a job is good for one only. Until one has
-            # finished, the oldest that is running says the most.
-            typical = statistics.median(self.recent) if self.recent else longest
-            return time_left < max(margin, 1.1 * typical + slack)
+        typical = statistics.median(self.recent) if self.recent else longest
+        margin = max(
+            min(1.25 * longest + slack, lifetime / 2),  # one freak costs half a life at most
+            min(1.1 * typical + slack, 0.9 * lifetime),  # long tasks get a job each
+        )
         # However late a worker arrives, it gets a chance to work, or none might ever do so.
-        return member.age > SETTLING_SECONDS and time_left < margin
+        return time_left < margin and (member.has_worked or member.age > SETTLING_SECONDS)
 
 
 class Roster(SchedulerPlugin):
@@ -60,6 +59,7 @@ class Roster(SchedulerPlugin):
         self._arrivals: dict[str, float] = {}
         self._have_worked: set[str] = set()
         self._crews: set[str] = set()
+        self._draining: dict[str, WorkerState] = {}
         self._finished = 0
         self._recent: deque[float] = deque(maxlen=1000)
         scheduler.add_plugin(self)
@@ -71,6 +71,7 @@ class Roster(SchedulerPlugin):
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
         self._arrivals.pop(worker, None)
         self._have_worked.discard(worker)
+        self._draining.pop(worker, None)
 
     def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
         if (start, finish) == ("processing", "memory"):
@@ -87,7 +88,7 @@ class Roster(SchedulerPlugin):
                 _crew(worker.name),
                 now - self._arrivals.get(address, now),
                 has_worked=address in self._have_worked or bool(worker.executing),
-                draining=worker.status == Status.closing_gracefully,
+                draining=address in self._draining,
             )
             for address, worker in workers.items()
         ]
@@ -95,8 +96,14 @@ class Roster(SchedulerPlugin):
         return Roll(members, frozenset(self._crews), self._finished, list(self._recent), running)
 
     async def drain(self, address: str) -> None:
-        if address in self._scheduler.stream_comms:
+        if worker := self._scheduler.workers.get(address):
+            self._draining[address] = worker
             self._scheduler.worker_send(address, {"op": "drain"})
+
+    def slots(self) -> int:
+        """Workers that take tasks, or are finishing their last. Any thread may ask."""
+        finishing = {worker for worker in self._draining.copy().values() if worker.processing}
+        return len(self._scheduler.running | finishing)
 
 
 def _crew(worker_name: object) -> str:

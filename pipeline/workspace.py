@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from trajecta import cluster
+from trajecta.pipeline.dashboard import campaign_page
 from trajecta.pipeline.errors import CampaignError, InputError
 from trajecta.pipeline.execution.model import Runnable
 from trajecta.pipeline.execution.sandbox import Package
@@ -149,6 +150,7 @@ class Workspace:
                 client=self._client,
             )
         )
+        pool.pages["campaign"] = campaign_page(self.store.path, self.study.comparison)
         if pool.dashboard:
             self.say(f"Dashboard: {pool.dashboard}")
         if pool.tunnel:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Literal, Self
@@ -41,6 +42,10 @@ class SlurmSettings(ClusterSettings, Request):
                 f"run_memory is more than a whole job's {self.job_memory // MIB} MiB. Raise memory"
             )
         return self
+
+    @property
+    def jobs(self) -> int:
+        return math.ceil(self.workers / self.cores)
 
     @property
     def job_memory(self) -> int:

@@ -19,6 +19,7 @@ from trajecta.cluster.pool import Pool
 from trajecta.cluster.roster import Roll, Roster
 from trajecta.cluster.slurm import commands
 from trajecta.cluster.slurm.commands import Listing, SlurmError
+from trajecta.cluster.slurm.settings import SlurmSettings
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
 SUBMISSIONS_AT_ONCE = 10
@@ -46,6 +47,7 @@ class Job:
     listing: Listing | None = None
     deadline: float = math.inf
     empty_since: float | None = None
+    draining: bool = False
     leaving: bool = False
 
 
@@ -57,16 +59,16 @@ class Supervisor:
         *,
         script: str,
         name: str,
-        jobs: int,
+        settings: SlurmSettings,
         logs: Path,
-        start_timeout: float,
     ) -> None:
         self._pool = pool
         self._script = script
         self._name = name
-        self._wanted = jobs
+        self._wanted = settings.jobs
+        self._cores = settings.cores
         self._logs = logs
-        self._start_timeout = start_timeout
+        self._start_timeout = settings.start_timeout
         self._roster = roster
         self._roll: Roll = pool.client.sync(self._roster.call)
         self._jobs: dict[str, Job] = {}
@@ -109,8 +111,12 @@ class Supervisor:
                 continue
             left = job.deadline - time.monotonic()
             if self._roll.due_to_drain(member, time_left=left, lifetime=job.listing.time_limit):
-                job.leaving = True  # so its successor queues while it finishes
+                job.draining = True
                 self._pool.client.sync(self._roster.drain, member.address)
+        # Any sooner, and a successor would use up its own time while it waited for work.
+        staff = Counter(member.crew for member in self._roll.members)
+        for id_, job in self._jobs.items():
+            job.leaving |= job.draining and staff[id_] <= self._cores // 2
 
     def _read_queue(self) -> None:
         self._asked_at = time.monotonic()

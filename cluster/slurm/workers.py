@@ -7,7 +7,6 @@ since ``SLURMCluster.scale`` neither notices that a job has failed nor replaces 
 from __future__ import annotations
 
 import ipaddress
-import math
 import shlex
 import socket
 import sys
@@ -34,7 +33,7 @@ from trajecta.cluster.units import clock_seconds
 
 def describe_jobs(settings: SlurmSettings, *, directory: Path) -> str:
     text, verdict = _rehearse(settings, directory)
-    jobs = _job_count(settings)
+    jobs = settings.jobs
     return (
         f"{jobs} SLURM job{'s' * (jobs > 1)} of {settings.cores} worker{'s' * (settings.cores > 1)}"
         f", with this script:\n\n{text}\nsbatch --test-only accepts it. {verdict}"
@@ -62,23 +61,19 @@ def open_pool(settings: SlurmSettings, *, name: str, directory: Path) -> Iterato
         pool, scheduler = stack.enter_context(
             host(make_cluster, settings, listen_on=_own_address(settings.interface), logs=logs)
         )
-        pool.lifetime = clock_seconds(settings.walltime)
+        roster = Roster(scheduler)
+        pool.slots, pool.lifetime = roster.slots, clock_seconds(settings.walltime)
         supervisor = Supervisor(
             pool,
-            Roster(scheduler),
+            roster,
             script=_script(settings, directory, scheduler.address),
             name=job_name,
-            jobs=_job_count(settings),
+            settings=settings,
             logs=logs,
-            start_timeout=settings.start_timeout,
         )
         stack.callback(_dismiss, job_name)
         stack.enter_context(pool.tended_by(supervisor.tend, every=0.5))
         yield pool
-
-
-def _job_count(settings: SlurmSettings) -> int:
-    return math.ceil(settings.workers / settings.cores)
 
 
 def _job_options(settings: SlurmSettings, directory: Path) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from trajecta.pipeline.cli import campaigns, data, stores
+from trajecta.pipeline.cli import campaigns, data, stores, submit
 from trajecta.pipeline.errors import CampaignError, InputError
 
 app = typer.Typer(
@@ -23,12 +23,14 @@ for _command in (
     campaigns.check,
     data.data,
     campaigns.run,
+    submit.submit,
     stores.status,
     campaigns.replay,
     campaigns.predict,
     stores.export,
 ):
     app.command()(_command)
+app.command(hidden=True)(submit.relay)
 
 
 def _print_version(asked: bool) -> None:

@@ -116,9 +116,9 @@ def test_a_machine_without_slurm_says_so(tmp_path, monkeypatch):
         pytest.param([5] * 9 + [600], True, 3000, 600, True, id="room for the longest run"),
         pytest.param([5] * 9 + [3000], True, 600, 3000, False, id="a freak costs half at most"),
         pytest.param([3000] * 9, True, 600, 3000, True, id="long runs get a job each"),
-        pytest.param([3500] * 9, False, 60, 3500, False, id="a fresh worker gets its one run"),
+        pytest.param([3500] * 9, False, 100, 3500, False, id="a fresh worker gets its one run"),
         pytest.param([3000] * 9, False, 1, 900, False, id="so does one that came late"),
-        pytest.param([3000] * 9, False, 2700, 900, True, id="an idle one makes way"),
+        pytest.param([3000] * 9, False, 1000, 2600, True, id="an idle one makes way"),
     ],
 )
 def test_a_worker_drains_when_its_next_run_might_not_fit(recent, has_worked, age, time_left, due):

@@ -1,0 +1,72 @@
+"""``trajecta submit``, and the hidden command that its batch job runs."""
+
+from __future__ import annotations
+
+import contextlib
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trajecta.pipeline.cli.options import File, Overrides, StorePath, load, tell
+
+TRAJECTA = (sys.executable, "-P", "-m", "trajecta.pipeline.cli")
+
+
+def submit(file: File, overrides: Overrides = None) -> None:
+    """Run the campaign with the driver as a SLURM job, which resubmits itself until finished."""
+    from trajecta import cluster
+    from trajecta.cluster.slurm.driver import submit_driver
+    from trajecta.pipeline.session import adopted, existing_store
+    from trajecta.pipeline.store.lock import StoreBusyError, live_driver, work_folder
+
+    campaign = load(file, overrides)
+    store, settings = campaign.store, campaign.settings.cluster
+    run = [str(file.absolute()), *(f"--set={override}" for override in overrides or ())]
+    # Whatever would stop the job in its first second is better heard now than after the queue.
+    with campaign.explained():
+        study = campaign.study
+        if existing := existing_store(store):
+            adopted(study, existing)
+        if owner := live_driver(store):
+            raise StoreBusyError(store, owner)
+        cluster.describe(settings, name=store.stem, directory=work_folder(store))
+        command = [*TRAJECTA, "relay", "--", str(store), *run]
+        job = submit_driver(settings, directory=work_folder(store), command=command)
+    print(job.id)
+    tell(
+        f"Submitted the driver as job {job.id}, for up to {job.walltime} at a time.\n"
+        f"  Progress and dashboard: trajecta status {shlex.quote(str(store))}\n"
+        f"  Log: {job.log}\n"
+        f"  To stop: scancel --name={job.name}"
+    )
+
+
+def relay(store: StorePath, run: Annotated[list[str], typer.Argument()]) -> None:
+    """Inside the driver's job: do ``trajecta run``, and hand on to a new job when time is up."""
+    from trajecta.cluster import ClusterError
+    from trajecta.cluster.slurm import driver
+    from trajecta.pipeline.errors import CampaignError
+    from trajecta.pipeline.store.lock import work_folder
+
+    try:
+        status = driver.relay(
+            [*TRAJECTA, "run", *run], directory=work_folder(store), progress=lambda: _size(store)
+        )
+    except ClusterError as error:
+        raise CampaignError(str(error)) from None
+    raise typer.Exit(status)
+
+
+def _size(store: Path) -> int:
+    """Grows with every method's progress, be it runs, forecasts or a sampler's draws."""
+    from trajecta.pipeline.store.metadata import METADATA
+
+    size = 0
+    for path in store.rglob("*"):
+        with contextlib.suppress(OSError):  # the driver is writing
+            if path.is_file() and path.name != METADATA:
+                size += path.stat().st_size
+    return size
