@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 METHODS = {
     "ensemble": "trajecta.pipeline.methods.ensemble:Ensemble",
+    "search": "trajecta.pipeline.methods.search:Search",
 }
 
 
