@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from pydantic import ConfigDict, Field, field_serializer, field_validator, model_validator
 
 from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.section import Section
+from trajecta.pipeline.section import Section, key_error
 from trajecta.pipeline.tables import TableFormat
 from trajecta.simulators import Kind, Simulator, SimulatorError, builtin
+from trajecta.simulators.command import from_command
 from trajecta.simulators.compartments import Compartments, Output, Transition
 from trajecta.simulators.function import from_callable, from_reference
 from trajecta.simulators.model import Model
@@ -110,6 +111,16 @@ class SimulatorSettings(Section):
     times: TimeRange | list[float] | None = None
     fixed: dict[str, int | float] = Field(default_factory=dict)
 
+    @field_validator("command", mode="before")
+    @classmethod
+    def _is_a_list(cls, command: Any) -> Any:
+        if isinstance(command, str):
+            raise ValueError(
+                "no shell is used, so give a list of arguments, "
+                'as in ["Rscript", "model.R", "{input}", "{output}"].'
+            )
+        return command
+
     @field_validator("times", mode="before")
     @classmethod
     def _from_sequence(cls, times: Any) -> Any:
@@ -141,17 +152,21 @@ class SimulatorSettings(Section):
         (source,) = given
         if source in ("model", "compartments"):
             if self.outputs is not None and not self.outputs:
-                raise ValueError("outputs is empty. Name at least one, or leave the key out.")
+                raise key_error("outputs", "name at least one, or leave this key out.")
         elif not (self.outputs and isinstance(self.outputs, dict)):
-            raise ValueError(
+            raise key_error(
+                "outputs",
                 f"{source} needs outputs with the kind of each (new, cumulative or level), "
-                'as in outputs = { cases = "cumulative" }.'
+                'as in outputs = { cases = "cumulative" }.',
             )
         if source == "runs" and self.times is not None:
-            raise ValueError("imported runs bring their own times. Leave times out.")
+            raise key_error("times", "imported runs bring their own times. Leave this key out.")
+        if source != "runs" and self.format != TableFormat():
+            raise key_error("format", "this describes a file of imported runs. Leave it out.")
         if source not in ("model", "runs") and self.times is None:
-            raise ValueError(
-                f"{source} needs times, as in times = {{ start = 0, stop = 100, step = 1 }}."
+            raise key_error(
+                "times",
+                f"{source} needs times, as in times = {{ start = 0, stop = 100, step = 1 }}.",
             )
         return self
 
@@ -171,8 +186,12 @@ class SimulatorSettings(Section):
         with _blame("simulator.model: "):
             return np.array(builtin(self.model).default_times, np.float64)
 
-    def build(self, directory: Path) -> Simulator:
-        """The simulator. Relative paths start at ``directory``."""
+    def build(self, directory: Path, *, timeout: float | None = None) -> Simulator:
+        """The simulator. Relative paths start at ``directory``.
+
+        A command stops itself after ``timeout`` seconds, so that it can quote its standard error.
+        The worker enforces that limit on every other kind.
+        """
         if self.model is not None:
             with _blame("simulator.model: "):
                 return self._recording(builtin(self.model))
@@ -184,6 +203,10 @@ class SimulatorSettings(Section):
                 if isinstance(self.function, str):
                     return from_reference(self.function, self.declared_outputs, directory=directory)
                 return from_callable(self.function, self.declared_outputs)
+        if self.command is not None:
+            with _blame("simulator.command: "):
+                outputs = self.declared_outputs
+                return from_command(self.command, outputs, directory=directory, timeout=timeout)
         raise InputError("simulator.runs: imported runs have no simulator that could run more.")
 
     def _recording(self, model: Model) -> Model:

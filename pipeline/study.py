@@ -54,7 +54,7 @@ class Study:
         space, given = Space(settings.parameters), settings.simulator
         simulator = imported = None
         if given.runs is None:
-            simulator = given.build(directory)
+            simulator = given.build(directory, timeout=settings.cluster.run_timeout)
             outputs, times = simulator.outputs, given.time_grid()
         else:
             outputs = given.declared_outputs

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import numpy as np
 
 from trajecta.simulators.base import Array, Change, Kind, Reseed, SimulatorError, hint
 from trajecta.simulators.digest import digest_of
@@ -29,7 +28,7 @@ class FunctionSimulator:
     outputs: Mapping[str, Kind]
     branches: bool
     digest: str
-    function: Callable[..., Any] = field(repr=False)
+    function: Callable[..., Mapping[str, Array]] = field(repr=False)
 
     def validate(self, params: Mapping[str, float], times: Array) -> None:
         """Only a run can tell which parameters and times a function accepts."""
@@ -42,26 +41,15 @@ class FunctionSimulator:
         *,
         reseed: Reseed | None = None,
         changes: Sequence[Change] = (),
-    ) -> dict[str, Array]:
-        options = {"reseed": reseed, "changes": tuple(changes)} if self.branches else {}
-        if not self.branches and (reseed is not None or changes):
+    ) -> Mapping[str, Array]:
+        if self.branches:
+            return self.function(params, seed, times, reseed=reseed, changes=tuple(changes))
+        if reseed is not None or changes:
             raise SimulatorError(
                 f"{self.name} cannot switch seed or change parameters part-way. "
                 "Give it the keyword arguments reseed and changes."
             )
-        # Copies both ways, since a function may write to its arguments or reuse a buffer.
-        result = self.function(dict(params), seed, np.array(times, np.float64), **options)
-        if not hasattr(result, "keys"):
-            raise SimulatorError(
-                f"{self.name} must return a dict of arrays with the keys "
-                f"{', '.join(self.outputs)}, not {type(result).__name__}."
-            )
-        for name in self.outputs:
-            if name not in result:
-                raise SimulatorError(
-                    f'{self.name} returned no output "{name}". {hint(name, map(str, result))}'
-                )
-        return {name: np.array(result[name], np.float64) for name in self.outputs}
+        return self.function(params, seed, times)
 
 
 def from_callable(function: Callable[..., Any], outputs: Mapping[str, Kind]) -> FunctionSimulator:

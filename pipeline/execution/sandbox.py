@@ -26,12 +26,15 @@ from trajecta.cluster import ONE_THREAD
 from trajecta.pipeline.execution.child import Ledger
 from trajecta.pipeline.execution.model import Runnable
 from trajecta.pipeline.runs import Array, Seeds
+from trajecta.simulators.command import CommandSimulator
 
 WATCH_SECONDS = 0.05
 # Listing a process's descendants reads the whole process table.
 FAMILY_SECONDS = 1.0
 # A process's first run also imports and compiles the model, which is no fault of that run.
 WARM_UP_SECONDS = 30.0
+# A command keeps the time limit itself and says more about why, so it is left to go first.
+COMMAND_GRACE_SECONDS = 5.0
 LOG_TAIL_BYTES = 600
 # SLURM ends a job by signalling all of its processes. The worker goes within this time too, and
 # Dask repeats the run elsewhere.
@@ -48,13 +51,16 @@ class Package:
     """Outputs and times."""
     timeout: float | None = None
     memory: int | None = None
+    grace: float = 0.0
 
     @classmethod
     def of(
         cls, model: Runnable, *, timeout: float | None = None, memory: int | None = None
     ) -> Package:
         shape = (len(model.outputs), len(model.times))
-        return cls(model.name, cloudpickle.dumps(model), shape, timeout, memory)
+        is_command = isinstance(getattr(model, "simulator", None), CommandSimulator)
+        grace = COMMAND_GRACE_SECONDS if is_command else 0.0
+        return cls(model.name, cloudpickle.dumps(model), shape, timeout, memory, grace)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +145,7 @@ class Sandbox:
 
     def _over_limit(self, child: _Child, ledger: Ledger, run: int) -> str | None:
         timeout, memory = self.package.timeout, self.package.memory
-        elapsed = time.time() - (ledger.started[run] or child.asked_at)
+        elapsed = time.time() - (ledger.started[run] or child.asked_at) - self.package.grace
         if timeout and elapsed > timeout + (0 if child.warm or run else WARM_UP_SECONDS):
             return (
                 f"Timed out: the run passed its time limit of {timeout:g} s (cluster.run_timeout)."
@@ -175,6 +181,9 @@ class _Child:
         self._files = contextlib.ExitStack()
         self._shared = self._files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._log = self._files.enter_context(tempfile.TemporaryFile("a+b"))  # noqa: SIM115
+        # A run that is killed cannot remove its own temporary files.
+        folder = tempfile.TemporaryDirectory(prefix="trajecta-", ignore_cleanup_errors=True)
+        scratch = {"TMPDIR": self._files.enter_context(folder)}
         self.connection, theirs = multiprocessing.Pipe()
         self._files.callback(self.connection.close)
         with theirs:
@@ -188,7 +197,7 @@ class _Child:
                 stderr=self._log,
                 pass_fds=inherited,
                 start_new_session=True,
-                env=dict(os.environ) | ONE_THREAD,
+                env=dict(os.environ) | ONE_THREAD | scratch,
             )
         self._family = [psutil.Process(self.process.pid)]
         self._family_seen = time.monotonic()

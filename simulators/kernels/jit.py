@@ -27,7 +27,7 @@ from trajecta.simulators.digest import digest_of, module_digest
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Kernels work in arrays that Python hands them. Without Numba's memory manager they cannot allocate,
+# Kernels work in arrays that Python hands them. Without Numba's runtime they cannot allocate,
 # and they lose the atomic reference counts that would otherwise land in their inner loops.
 _njit: Any = functools.partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 
