@@ -21,8 +21,8 @@ Page = Callable[["Document"], None]
 class Pool:
     """A Dask client and the state of its workers, which a background thread looks after.
 
-    ``slots()`` counts the worker threads that work or take work now, and ``note`` says why others are
-    awaited. A worker lives for ``lifetime`` seconds. ``tunnel`` is the ssh command that brings
+    ``slots()`` counts the worker threads in service now, and ``note`` says why others are awaited.
+    A worker lives for ``lifetime`` seconds. ``tunnel`` is the ssh command that brings
     ``dashboard`` to another machine. What is put in ``pages`` joins the dashboard under its name,
     if the scheduler is our own.
     """

@@ -53,6 +53,21 @@ def submit_driver(
     return DriverJob(commands.submit(text, name=name), name, walltime, directory / LOG)
 
 
+def whereabouts(directory: Path) -> str | None:
+    """A sentence on the campaign's driver job, if it has one in the queue."""
+    if not (directory / SCRIPT).exists():
+        return None
+    try:
+        jobs = commands.jobs(commands.job_name(directory, "driver"))
+    except ClusterError:  # the store is being read away from its cluster
+        return None
+    for id_, job in jobs.items():
+        if job.live:
+            state = f"pending ({job.reason})" if job.state == "PENDING" else job.state.lower()
+            return f"The driver's job, {id_}, is {state}. Its log is {directory / LOG}."
+    return None
+
+
 def _longest_accepted(
     settings: ClusterSettings, directory: Path, command: Sequence[str]
 ) -> tuple[str, str]:

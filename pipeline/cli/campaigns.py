@@ -8,7 +8,16 @@ from typing import Annotated
 
 import typer
 
-from trajecta.pipeline.cli.options import File, Overrides, Quiet, load, resumable, tell
+from trajecta.pipeline.cli.options import (
+    File,
+    Overrides,
+    Quiet,
+    RetryFailed,
+    Widen,
+    load,
+    resumable,
+    tell,
+)
 from trajecta.pipeline.examples import example_names, write_example
 
 
@@ -33,12 +42,8 @@ def check(file: File, overrides: Overrides = None) -> None:
 def run(
     file: File,
     overrides: Overrides = None,
-    retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Run failed runs again.")
-    ] = False,
-    widen: Annotated[
-        bool, typer.Option("--widen", help="Accept ranges that are wider than the store's.")
-    ] = False,
+    retry_failed: RetryFailed = False,
+    widen: Widen = False,
     quiet: Quiet = False,
 ) -> None:
     """Run the campaign, or carry on from its store."""

@@ -24,6 +24,10 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in method.runs=400."),
 ]
+RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Run failed runs again.")]
+Widen = Annotated[
+    bool, typer.Option("--widen", help="Accept ranges that are wider than the store's.")
+]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print warnings and errors only.")]
 
 

@@ -9,7 +9,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from trajecta.pipeline.cli.options import StorePath, store_of
+from trajecta.pipeline.cli.options import StorePath, store_of, tell
+from trajecta.pipeline.cli.submit import waiting_driver
 
 
 def status(
@@ -20,7 +21,12 @@ def status(
     from trajecta.pipeline import closing
     from trajecta.pipeline.status import read_status
 
-    figures = read_status(store_of(store))
+    store = store_of(store)
+    if waiting := waiting_driver(store):
+        tell(waiting)
+        if not store.exists() and not as_json:
+            return
+    figures = read_status(store)
     if as_json:
         print(json.dumps(dataclasses.asdict(figures), indent=2))
     else:

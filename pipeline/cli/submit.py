@@ -10,12 +10,14 @@ from typing import Annotated
 
 import typer
 
-from trajecta.pipeline.cli.options import File, Overrides, StorePath, load, tell
+from trajecta.pipeline.cli.options import File, Overrides, RetryFailed, StorePath, Widen, load, tell
 
 TRAJECTA = (sys.executable, "-P", "-m", "trajecta.pipeline.cli")
 
 
-def submit(file: File, overrides: Overrides = None) -> None:
+def submit(
+    file: File, overrides: Overrides = None, retry_failed: RetryFailed = False, widen: Widen = False
+) -> None:
     """Run the campaign with the driver as a SLURM job, which resubmits itself until finished."""
     from trajecta import cluster
     from trajecta.cluster.slurm.driver import submit_driver
@@ -25,11 +27,12 @@ def submit(file: File, overrides: Overrides = None) -> None:
     campaign = load(file, overrides)
     store, settings = campaign.store, campaign.settings.cluster
     run = [str(file.absolute()), *(f"--set={override}" for override in overrides or ())]
+    run += ["--retry-failed"] * retry_failed + ["--widen"] * widen
     # Whatever would stop the job in its first second is better heard now than after the queue.
     with campaign.explained():
         study = campaign.study
         if existing := existing_store(store):
-            adopted(study, existing)
+            adopted(study, existing, widen=widen)
         if owner := live_driver(store):
             raise StoreBusyError(store, owner)
         cluster.describe(settings, name=store.stem, directory=work_folder(store))
@@ -42,6 +45,17 @@ def submit(file: File, overrides: Overrides = None) -> None:
         f"  Log: {job.log}\n"
         f"  To stop: scancel --name={job.name}"
     )
+
+
+def waiting_driver(store: Path) -> str | None:
+    """A sentence on the submitted job that is to drive this store, while it does not yet."""
+    from trajecta.pipeline.store.lock import live_driver, work_folder
+
+    if live_driver(store) or not work_folder(store).exists():
+        return None
+    from trajecta.cluster.slurm.driver import whereabouts
+
+    return whereabouts(work_folder(store))
 
 
 def relay(store: StorePath, run: Annotated[list[str], typer.Argument()]) -> None:
