@@ -11,9 +11,10 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from distributed import Future, KilledWorker, get_worker
+from tornado.ioloop import IOLoop
 
 from trajecta.cluster import Pool
 from trajecta.pipeline.execution.tasks import slot_name
@@ -95,7 +96,7 @@ class Courier(Generic[Tag]):
         errand.future = client.submit(_Announced(self._token, key, errand.call), key=key)
         self._errands[key] = errand
         # Fetched in the client's own loop: a result that died with its worker holds up no other.
-        client.loop.add_callback(self._fetch, key, errand.future)
+        cast("IOLoop", client.loop).add_callback(self._fetch, key, errand.future)
 
     async def _fetch(self, key: str, future: Future[Any]) -> None:
         try:

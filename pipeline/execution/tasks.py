@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from distributed import get_worker
-from distributed.worker import thread_state
+from distributed.utils import thread_state
 
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
 from trajecta.pipeline.runs import Array, Results, RunIds, Seeds
@@ -64,7 +64,7 @@ def simulate(
 def close_sandboxes(package: Package) -> None:
     """Leave no process behind on a worker that outlives the campaign."""
     for thread, sandbox in list(_idle.items()):
-        if sandbox.package == package and _idle.pop(thread, None):
+        if sandbox.package == package and _idle.pop(thread, None) is sandbox:
             sandbox.close()
 
 

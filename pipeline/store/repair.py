@@ -5,6 +5,7 @@ A run is a pure function of (x, seed), so all else of it can be had by running i
 
 from __future__ import annotations
 
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,10 @@ def repair_table(folder: Path) -> list[str]:
     # These two cannot be rebuilt, so damage to them stops us before anything is changed.
     known = (columns["seed"].read(rows) >= 0) & ~np.isnan(columns["x"].read(rows)[:, 0])
     count = len(np.trim_zeros(known, "b"))
-    if not known[:count].all():
-        run = int(np.argmin(known))
-        name = "seed" if columns["seed"].read(rows[run : run + 1])[0] < 0 else "x"
+    has_values = any(columns[name].stored_chunks() for name in outputs)
+    if not known[:count].all() or (has_values and not count):
+        run = int(np.argmin(np.r_[known, False]))
+        name = "seed" if columns["seed"].read(np.array([run]))[0] < 0 else "x"
         raise StoreDamagedError(columns[name].chunk_path(run // LEDGER_ROWS), f"it lacks run {run}")
 
     notes: list[str] = []
@@ -57,15 +59,23 @@ def _survey(column: Column, count: int, notes: list[str]) -> NDArray[np.bool_]:
         try:
             filled = _filled(column, column.read_chunk(chunk))
         except StoreDamagedError as error:
-            kept = error.path.rename(error.path.with_name(f"{error.path.name}.damaged"))
+            kept = error.path.rename(_aside(error.path))
             notes.append(f"{error.path} could not be read, and was set aside as {kept.name}.")
             continue
         rows = chunk * column.chunk_rows + np.flatnonzero(filled)
         present[rows[rows < count]] = True
-        if column.path.name != "run":
+        if column.path.name != "run" and len(strays := rows[rows >= count]):
             # With no (x, seed) they belong to no run, and must not be taken for the next one's.
-            column.write(rows[rows >= count], column.fill)
+            path = column.chunk_path(chunk)
+            if column.path.name not in LEDGER:
+                shutil.copy(path, kept := _aside(path))
+                notes.append(f"{path} held runs whose inputs are missing; a copy is {kept.name}.")
+            column.write(strays, column.fill)
     return present
+
+
+def _aside(path: Path) -> Path:
+    return path.with_name(f"{path.name}.damaged")
 
 
 def _filled(column: Column, block: NDArray[Any]) -> NDArray[np.bool_]:

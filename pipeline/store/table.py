@@ -7,6 +7,7 @@ each run either as it was or complete.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,7 @@ def create_table(
 
 
 class RunTable:
-    """The runs of a store as they were when it was opened, and as its own writer changes them.
+    """The runs of a store as they were when first read, and as its own writer changes them.
 
     A run's id is its row. `x`, `seed`, `status` and `stage` are held in memory; trajectories stay
     on the disk until they are read.
@@ -82,13 +83,26 @@ class RunTable:
         self.parameters: list[str] = Column.open(folder / "parameter").read_chunk(0).tolist()
         self.times: Array = Column.open(folder / "time").read_chunk(0).copy()
         self.columns = {name: Column.open(folder / name) for name in (*LEDGER, "x", *self.outputs)}
-        # Status is read first because it is written last.
-        status = self.columns["status"]
-        rows = np.arange((max(status.stored_chunks(), default=-1) + 1) * LEDGER_ROWS)
-        self.status: NDArray[np.int8] = np.trim_zeros(status.read(rows), "b")
-        self.x: Array = self.column("x")
-        self.seed: Seeds = self.column("seed")
-        self.stage: NDArray[np.int16] = self.column("stage")
+
+    @cached_property
+    def status(self) -> NDArray[np.int8]:
+        """It fixes the table's length, so it is read first, having been written last."""
+        column = self.columns["status"]
+        rows = np.arange((max(column.stored_chunks(), default=-1) + 1) * LEDGER_ROWS)
+        status: NDArray[np.int8] = np.trim_zeros(column.read(rows), "b")
+        return status
+
+    @cached_property
+    def x(self) -> Array:
+        return self.column("x")
+
+    @cached_property
+    def seed(self) -> Seeds:
+        return self.column("seed")
+
+    @cached_property
+    def stage(self) -> NDArray[np.int16]:
+        return self.column("stage")
 
     def __len__(self) -> int:
         return len(self.status)

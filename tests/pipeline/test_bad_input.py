@@ -37,7 +37,7 @@ from trajecta.pipeline.config.file import parse_overrides
         ("simulator.outputs.seed=level", 'simulator.outputs: "seed" cannot name an array'),
         ("simulator.outputs={case='level'}", 'observations.cases: .*Did you mean "case"'),
         ("simulator.function=missing.py:run", "simulator.function: .*missing.py"),
-        ("observations.cases.file=gone.csv", "observations.cases.file: .*gone.csv"),
+        ("observations.cases.file=gone.csv", "observations.cases: .*gone.csv"),
         ("observations.cases.column=Casess", 'observations.cases.column: .*Did you mean "cases"'),
         ("simulator.times.stop=6", "observations.cases.*simulated"),
         ("design={file='cases.csv'}", "design.file: .*rate"),

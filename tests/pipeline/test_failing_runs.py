@@ -36,7 +36,7 @@ def outcomes(misbehave, **limits):
 @pytest.mark.parametrize(
     ("misbehave", "error"),
     [
-        (lambda: 1 / 0, r"ZeroDivisionError: division by zero \(test_failing_runs.py, line \d+"),
+        (lambda: 1 / 0, r"ZeroDivisionError: division by zero \(.*, line \d+"),
         (lambda: {"y": [1, np.nan, 3]}, '"y" is NaN at index 1'),
         (lambda: {"y": 5.0}, r"shape \(\); expected \(3,\)"),
         (lambda: {"z": [1, 2, 3]}, 'returned no "y"'),

@@ -87,11 +87,21 @@ def test_a_kill_before_any_one_rename_leaves_a_true_store_that_resumes(tmp_path,
 
 def test_values_are_on_the_disk_before_a_run_counts(store, monkeypatch):
     flushed, fsync = [], os.fsync
-    monkeypatch.setattr(os, "fsync", lambda fd: (flushed.append(os.fstat(fd).st_ino), fsync(fd)))
-    fill(store, 301)
-    order = [flushed.index((store / name).stat().st_ino) for name in ("runs/z/c.1.0", "runs/z")]
-    last_status = len(flushed) - flushed[::-1].index((store / "runs/status/c.0").stat().st_ino)
-    assert order[0] < order[1] < last_status - 1
+
+    def note(descriptor):
+        path = next(
+            p for p in store.parent.rglob("*") if p.stat().st_ino == os.fstat(descriptor).st_ino
+        )
+        flushed.append(("folder", path.name) if path.is_dir() else ("file", path.parent.name))
+        fsync(descriptor)
+
+    with locked(store) as lock:
+        table, _ = StoreWriter(lock).run_writer()
+        runs, one = table.plan(Jobs(np.array([[0.5]]), np.array([999]))), np.ones(1)
+        monkeypatch.setattr(os, "fsync", note)
+        table.record([Results(runs, one, one, "w", [""], {"y": truth(one), "z": truth(one)})])
+    assert flushed[:4] == [("file", "y"), ("folder", "y"), ("file", "z"), ("folder", "z")]
+    assert flushed[-2:] == [("file", "status"), ("folder", "status")]
 
 
 @pytest.mark.parametrize("chunk", ["y/c.1.0", "status/c.0", "duration/c.0", "run/c.0"])
@@ -103,8 +113,9 @@ def test_a_truncated_chunk_is_set_aside_and_its_runs_are_restored(store, chunk):
     assert assert_true(store, 300) == 300
 
 
-def test_damaged_inputs_stop_the_driver_before_it_changes_anything(store):
-    (store / "runs/x/c.0.0").write_bytes(b"")
+@pytest.mark.parametrize("damage", [lambda path: path.write_bytes(b""), os.unlink])
+def test_damaged_inputs_stop_the_driver_before_it_changes_anything(store, damage):
+    damage(store / "runs/x/c.0.0")
     before = snapshot(store)
     with pytest.raises(CampaignError, match=r"x/c.0.0 is damaged.*Restore that file"):
         fill(store, 400)
