@@ -39,15 +39,10 @@ class _Join:
 
     def shared(self, times: Array, *, needed: int) -> NDArray[np.bool_]:
         """Which of the data's times can be compared: those that the simulator has too."""
+        if self.settings.interpolate:
+            return (times >= self.edges[0]) | self.is_known(times)
         shared = self.is_known(times)
         spanned = np.count_nonzero((self.edges >= times[0]) & (self.edges <= times[-1]))
-        if self.settings.interpolate:
-            # The coarser of the two sets the periods, if the finer one has its times.
-            return (
-                shared
-                if spanned <= shared.sum() >= needed and 2 * spanned < len(times)
-                else np.ones_like(shared)
-            )
         if shared.sum() < max(needed, min(spanned, len(times)) / 2) and not shared.all():
             raise self.unmet(times[~shared])
         return shared
@@ -70,6 +65,8 @@ def align(
     at = _requested_times(join)
     data = _in_range(observed, at, join, summed=kind == "new" and output_kind == "cumulative")
     _warn_of_week_numbers(data, join)
+    if settings.before and (kind, output_kind) != ("new", "cumulative"):
+        join.warn("before has no effect, since no new counts are added up for a cumulative output.")
     gaps = np.empty((0, 3))
     if output_kind == "new":
         times, values, starts = _period_counts(data, kind, join)
@@ -218,7 +215,7 @@ def _period_counts(data: Observed, kind: Kind, join: _Join) -> tuple[Array, Arra
             starts[0] <= max(join.edges[0], 0) and join.edges[0] <= 0 and not join.settings.since
         )
         starts, counts = np.append(join.edges[0], times[:-1]), np.diff(counts, prepend=0.0)
-        if not (whole and times[0] > join.edges[0]):
+        if not (whole and times[0] > 0):
             times, counts, starts = times[1:], counts[1:], starts[1:]
         if not len(times):
             return times, counts, starts
@@ -272,8 +269,9 @@ def _running_total(
 def _beginning(data: Observed, join: _Join) -> float:
     """The time from which data and runs are both added up: -inf if nothing came before the data."""
     first, before, clock = data.starts[0], join.settings.before, join.clock
-    if first <= 0:
-        if (prior := data.values[data.times < min(join.edges[1], 0.0)].sum()) > 0:
+    outset = min(join.edges[1], 0.0)
+    if first < outset or (first == outset and before != "unknown"):
+        if (prior := data.values[data.times < outset].sum()) > 0:
             join.warn(
                 f"the totals include {prior:.10g} counted before the simulation starts. To leave "
                 f"them out, set {join.key}.since = 0."

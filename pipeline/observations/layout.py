@@ -14,7 +14,7 @@ from trajecta.pipeline.observations.settings import ObservationSettings
 from trajecta.pipeline.tables.dates import looks_like_time
 from trajecta.pipeline.tables.header import Expected
 from trajecta.pipeline.tables.numbers import is_marker, looks_like_number, read_numbers
-from trajecta.pipeline.tables.rows import data_rows
+from trajecta.pipeline.tables.rows import data_rows, is_total
 from trajecta.pipeline.tables.source import counted, printable, quoted, some
 from trajecta.pipeline.tables.table import Array, Column, Indices, Mask, Table, fold
 from trajecta.pipeline.tables.times import Form, Times, read_times
@@ -71,6 +71,8 @@ def find_entries(table: Table, name: str, settings: ObservationSettings, clock: 
     values = table.select(settings.column, key=f"{key}.column") or [
         _guess_column(table, name, time, settings)
     ]
+    if any(looks_like_time(c.name) or looks_like_number(c.name) for c in (*time, *values)):
+        _require_header(table, settings)
     if shared := [column for column in values if column in time]:
         raise InputError(f"{key}: {quoted(shared[0].name)} is both the time and the column.")
     labels = tuple(column.name for column in table.columns if column not in (*time, *values))
@@ -78,6 +80,7 @@ def find_entries(table: Table, name: str, settings: ObservationSettings, clock: 
     if not time and not settings.where:
         keep = _with_blank_periods(table, keep)
     keep &= _selected(table, keep, settings)
+    keep = keep if time else _without_total(table, keep)
     table, time, values = table.take(keep), _take(time, keep), _take(values, keep)
     if settings.first is None:
         times = read_times(table, time, clock.start)
@@ -119,7 +122,8 @@ def _share(column: Column, test: Callable[[str], bool], settings: ObservationSet
 def _guess_time(table: Table, settings: ObservationSettings) -> list[Column]:
     source = table.source
     free = [c for c in table.columns if fold(c.name) not in map(fold, settings.column)]
-    dated = [c for c in free if _share(c, looks_like_time, settings) > 0.5]
+    full = [c for c in free if c.blank().mean() <= 0.5] if len(table) else free
+    dated = [c for c in full if _share(c, looks_like_time, settings) > 0.5]
     years = [c for c in free if re.fullmatch("(mmwr|iso|epi)?year", fold(c.name))]
     weeks = [c for c in free if re.fullmatch("(mmwr|iso|epi)?week|month", fold(c.name))]
     named = [c for c in free if fold(c.name) in _TIME_NAMES]
@@ -159,6 +163,24 @@ def _guess_column(
         )
     source.note(f"the values are taken from {quoted(numeric[0].name)}, the only column of numbers.")
     return numeric[0]
+
+
+def _require_header(table: Table, settings: ObservationSettings) -> None:
+    if settings.header is None and not settings.column and table.header_line:
+        raise table.source.error(
+            "this looks like a row of data, not a header. If the file has none, set "
+            f'{table.source.setting("header", 0)}, and call the columns "1", "2" and so on.',
+            line=table.header_line,
+        )
+
+
+def _without_total(table: Table, keep: Mask) -> Mask:
+    """With no time to give it away, a last row of totals would pass for data."""
+    rows = np.flatnonzero(keep).tolist()
+    if len(rows) > 1 and is_total(table, rows[-1]) and not is_total(table, rows[-2]):
+        table.source.note(f"left out the totals on {table.source.places(table.lines[rows[-1:]])}.")
+        return keep & (np.arange(len(keep)) != rows[-1])
+    return keep
 
 
 def _with_blank_periods(table: Table, keep: Mask) -> Mask:
@@ -246,7 +268,7 @@ def _across(table: Table, settings: ObservationSettings, clock: Clock) -> Entrie
     wide = [column for column in table.columns[dated[0] : dated[-1] + 1] if column.name]
     source.note(f"times run across the columns, {quoted(wide[0].name)} to {quoted(wide[-1].name)}.")
     keep = data_rows(table, keys=[], values=wide)
-    keep &= _selected(table, keep, settings)
+    keep = _without_total(table, keep & _selected(table, keep, settings))
     heading = Column.of("the header", [column.name for column in wide])
     header = Table(source, (heading,), np.full(len(wide), table.header_line))
     times = read_times(header, [heading], clock.start)

@@ -21,6 +21,7 @@ from trajecta.pipeline.observations.periods import period_ends, period_starts, r
 from trajecta.pipeline.observations.repeats import one_per_time
 from trajecta.pipeline.observations.series import Array
 from trajecta.pipeline.observations.settings import ObservationSettings
+from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.read import read_table
 from trajecta.pipeline.tables.source import Source, counted
 from trajecta.pipeline.tables.table import Table
@@ -49,13 +50,15 @@ def read_observations(
     times, values = entries.times[known], entries.values[known]
     kind = settings.kind or ("new" if rises_and_falls(values) else "cumulative")
     if settings.kind is None:
-        source.note(f"kind is not given; by its shape the series could be {kind}.")
+        source.note("kind is not given, so it is the output's, unless the values rule that out.")
     else:
         _report_shape(times, values, settings, source, clock)
     if kind == "new" and settings.gaps is None:
         report_spacing(entries.times, starts, source, clock, form=entries.form)
+    elif kind != "new" and entries.form != "months" and np.diff(entries.times, 2).round(6).any():
+        source.warn("its times are unevenly spaced. Each value is compared at its own time.")
     if settings.gaps == "zero":
-        times, values, starts = _absent_as_zero(entries.times, entries.values, starts)
+        times, values, starts = _absent_as_zero(entries, starts)
     else:
         starts = starts[known]
     if settings.gaps == "carried":
@@ -153,7 +156,8 @@ def _report_missing(entries: Entries, settings: ObservationSettings, clock: Cloc
             "A missing value is left out, and never taken as zero."
         )
     if entries.suppressed.any():
-        found = f'counts are suppressed, as in "<5", at {whens(entries.times[entries.suppressed], clock)}'
+        times = whens(entries.times[entries.suppressed], clock)
+        found = f'counts are suppressed, as in "<5", at {times}'
         if settings.suppressed == "missing":
             source.warn(
                 f"{found}. They are left out as missing. To use them, set "
@@ -189,9 +193,12 @@ def _report_shape(
         )
 
 
-def _absent_as_zero(times: Array, values: Array, starts: Array) -> tuple[Array, Array, Array]:
+def _absent_as_zero(entries: Entries, starts: Array) -> tuple[Array, Array, Array]:
     """Add periods with a count of zero where there are no rows. Missing values stay unknown."""
+    times, values = entries.times, entries.values
     step = float(np.min(times - starts))
+    if times[-1] - times[0] > step * limits.PERIODS:
+        raise entries.table.source.too_large("periods once gaps are filled", limits.PERIODS)
     fill = [
         np.linspace(low, high, max(round((high - low) / step), 1) + 1).round(9)
         for low, high in zip(times[:-1], starts[1:], strict=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -31,11 +32,33 @@ def one_per_time(entries: Entries, rule: str | None, clock: Clock) -> Entries:
             f"{whens(entries.times[firsts[fewer]], clock)}. Those sums are too low if a row is "
             "lost."
         )
+    if rule == "sum":
+        _warn_of_totals(entries)
     return replace(
         entries.take(firsts),
         values=_combine(entries.values, firsts, sizes, rule),
         suppressed=np.logical_or.reduceat(entries.suppressed, firsts),
     )
+
+
+def _warn_of_totals(entries: Entries) -> None:
+    source = entries.table.source
+    for name, _, texts in _labels(entries):
+        totals = [text for text in texts if re.match(r"(total|all|overall)\b", text, re.IGNORECASE)]
+        if 0 < len(totals) < len(texts):
+            source.warn(
+                f"rows with {quoted(totals[0])} in {quoted(name)} are added to the others, which "
+                f"may count cases twice. Choose the rows in {source.setting('where')}."
+            )
+
+
+def _labels(entries: Entries) -> Iterator[tuple[str, Indices, list[str]]]:
+    """Each other column's name, its code for each entry, and the different texts among those."""
+    for column in entries.table.columns:
+        if column.name in entries.labels:
+            codes, texts = column.distinct()
+            codes = codes[entries.rows]
+            yield column.name, codes, [texts[code] for code in np.unique(codes).tolist()]
 
 
 def _combine(values: Array, firsts: Indices, sizes: Indices, rule: str) -> Array:
@@ -71,17 +94,12 @@ def _refusal(entries: Entries, firsts: Indices, sizes: Indices, clock: Clock) ->
 def _where_hint(entries: Entries) -> str:
     """Point to the column, if there is one, that tells stacked series apart."""
     best: tuple[int, str, list[str]] | None = None
-    for column in entries.table.columns:
-        if column.name not in entries.labels:
-            continue
-        codes, texts = column.distinct()
-        codes = codes[entries.rows]
-        names = [texts[code] for code in np.unique(codes).tolist()]
+    for name, codes, names in _labels(entries):
         if not 1 < len(names) <= max(len(codes) / 2, 2):
             continue
         pairs = len(np.unique(entries.times + 1j * codes))
         if pairs > len(np.unique(entries.times)) * 1.25 and (best is None or pairs > best[0]):
-            best = pairs, column.name, names
+            best = pairs, name, names
     if best is None:
         return ""
     _, name, names = best

@@ -51,9 +51,9 @@ class Dates:
 
 def looks_like_time(cell: str) -> bool:
     """Whether a cell has the shape of a date, a month or a week, be it a possible one or not."""
-    if len(cell) > 60:
-        return False
-    return bool(_parts(cell) or WEEK_LABEL.fullmatch(cell) or WEEK_FIRST.fullmatch(cell))
+    parts = _parts(cell) or ()
+    whole = len(parts) == 3 or any(len(part) == 4 or part.startswith("m") for part in parts)
+    return bool(whole or WEEK_LABEL.fullmatch(cell) or WEEK_FIRST.fullmatch(cell))
 
 
 def read_dates(
@@ -108,7 +108,11 @@ def _month_number(word: str) -> int | None:
 
 def _parts(text: str) -> tuple[str, ...] | None:
     """The two or three fields of a date. A month's name becomes ``m`` and its number."""
+    if len(text) > 60:
+        return None
     plain = unicodedata.normalize("NFC", text.lower()).lstrip("'")
+    if len(ends := re.split(r"\s(?:to|-|–)\s", plain)) == 2 and len(_parts(ends[1]) or ()) == 3:
+        plain = ends[1]  # a period's time is its last day
     plain = _TIME_OF_DAY.sub("", plain.translate(str.maketrans("äçéèû", "aceeu")))
     if compact := re.fullmatch(r"([12]\d{3})(\d\d)(\d\d)", plain):
         return compact.groups()
@@ -122,7 +126,8 @@ def _parts(text: str) -> tuple[str, ...] | None:
             parts.append(f"m{month}")
         elif not _FILLERS.fullmatch(token):
             return None
-    return tuple(parts) if len(parts) in (2, 3) and max(map(len, parts)) <= 4 else None
+    fields = all(re.fullmatch(r"m?\d\d?|\d{4}", part) for part in parts)
+    return tuple(parts) if fields and len(parts) in (2, 3) else None
 
 
 def _date(parts: tuple[str, ...], order: str, near: dt.date) -> dt.date | None:

@@ -23,7 +23,7 @@ import pyarrow.csv
 
 from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.encoding import open_text
-from trajecta.pipeline.tables.header import Expected, find_header
+from trajecta.pipeline.tables.header import Expected, find_header, numbered
 from trajecta.pipeline.tables.source import Source
 from trajecta.pipeline.tables.table import PADDING, Column, Indices, Table
 
@@ -55,7 +55,7 @@ def read_delimited(path: Path, source: Source, expected: Expected) -> Table:
     try:
         with open_text(path, source, expected) as file:
             blocks = _text_blocks(file, source)
-            head = next(blocks, "")
+            head = next(blocks, "").lstrip("\ufeff")
             delimiter, header = _layout(head, source, expected)
             source.delimiter = delimiter
             body = "".join(islice(io.StringIO(head), header.last_line, None))
@@ -125,7 +125,7 @@ def _layout(head: str, source: Source, expected: Expected) -> tuple[str, _Record
     lines = list(islice(io.StringIO(head), skipped, skipped + limits.HEADER_LINES))
     if not lines:
         raise source.error(f"it has no line {skipped + 1}. Correct {source.setting('header')}.")
-    declared = re.match(r'\ufeff?"?sep=([ -~\t])"?\s', head)  # Excel's own convention
+    declared = re.match(r'"?sep=([ -~\t])"?\s', head)  # Excel's own convention
     given = source.form.delimiter or (declared[1] if declared else None)
     options = {mark: _try(lines, mark, source, expected) for mark in given or _DELIMITERS}
     delimiter = max(options, key=lambda mark: options[mark][0])
@@ -133,12 +133,13 @@ def _layout(head: str, source: Source, expected: Expected) -> tuple[str, _Record
     header = _Record(found.first_line + skipped, found.last_line + skipped, found.cells)
     if len(header.cells) > limits.COLUMNS:
         raise source.too_large("columns", limits.COLUMNS)
+    place = f"the header is on line {header.first_line}" if header.last_line else "it has no header"
     if len(header.cells) == 1 and not given:
         # With one column there is no delimiter, and a comma belongs to the number it is in.
-        source.note(f"one column, with its header on line {header.first_line}.")
+        source.note(f"there is one column, and {place}.")
         return "\t", header
     marks = _DELIMITERS.get(delimiter, f'"{delimiter}"')
-    source.note(f"cells are separated by {marks}, and the header is on line {header.first_line}.")
+    source.note(f"cells are separated by {marks}, and {place}.")
     return delimiter, header
 
 
@@ -150,17 +151,23 @@ def _try(
     reader = _split(iter(lines), delimiter)
     with suppress(csv.Error):  # reported with its line when the rows are read
         for cells in reader:
+            if delimiter == " " and cells[:1] == ["#"]:  # NumPy writes its header so
+                del cells[0]
             first = records[-1].last_line + 1 if records else 1
             records.append(_Record(first, reader.line_num, cells))
     records = records or [_Record(1, 0, [""])]
     rows = [record.cells for record in records]
-    index, fit = find_header(rows[:1] if source.form.header else rows, expected)
+    if source.form.header == 0:
+        records.insert(0, _Record(0, 0, numbered(rows)))
+        rows.insert(0, records[0].cells)
+    index, fit = find_header(rows if source.form.header is None else rows[:1], expected)
     width = len(rows[index])
     below = [len(row) for row in rows[index + 1 :] if row]
     agreement = below.count(width) / len(below) if below else 1.0
     splits = width > 1 and agreement > 0.5
     # Spaces and commas also occur inside cells, so an earlier delimiter wins a tie.
-    return (fit.names, splits, fit.likely, width > 1 and delimiter != " ", -index), records[index]
+    names = fit.names if splits or delimiter != " " else 0
+    return (names, splits, fit.likely, width > 1 and delimiter != " ", -index), records[index]
 
 
 def _parse(
@@ -172,7 +179,7 @@ def _parse(
         block = _regular(text, count, line, width, delimiter)
         if block is None:
             records = _records(text, blocks, line, delimiter, source)
-            block = _ragged(records, width, source)
+            block = _ragged(records, header.cells, source)
             count = records[-1].last_line - line + 1 if records else 0
         line, rows = line + count, rows + len(block.lines)
         if rows * width > limits.CELLS:
@@ -222,8 +229,8 @@ def _records(
 
     try:
         for cells in _split(feed(), delimiter):
-            if len(pending) > 1:  # a stray quote would swallow the rows that follow
-                list(csv.reader(pending, delimiter=delimiter, skipinitialspace=True, strict=True))
+            if len(pending) > 1:
+                _check_quotes(pending, delimiter)
             records.append(_Record(line, line + len(pending) - 1, cells))
             line += len(pending)
             pending.clear()
@@ -235,7 +242,18 @@ def _records(
     return records
 
 
-def _ragged(records: list[_Record], width: int, source: Source) -> _Block:
+def _check_quotes(lines: list[str], delimiter: str) -> None:
+    """Refuse a cell of several lines that is really a stray quote swallowing the rows below it."""
+    list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    shapes = {re.sub(r"\d+", "0", line.partition('"')[0]) for line in lines[:2]}
+    shorter, longer = min(shapes, key=len), max(shapes, key=len)
+    if delimiter in shorter and longer.startswith(shorter):
+        raise csv.Error
+
+
+def _ragged(records: list[_Record], names: list[str], source: Source) -> _Block:
+    width = len(names)
+    named = max((index + 1 for index, name in enumerate(names) if name), default=0)
     # An empty line is spacing, except in a file of one column, where it is an empty cell.
     kept = [r for r in records if width == 1 or len(r.cells) > 1 or "".join(r.cells).strip(PADDING)]
     if len(kept) * width > limits.CELLS:
@@ -248,7 +266,7 @@ def _ragged(records: list[_Record], width: int, source: Source) -> _Block:
         for r in kept
         if "".join(r.cells[width:]).strip(PADDING) or (open_ended and len(r.cells) > usual)
     )
-    short = tuple(r.first_line for r in kept if 0 < len(r.cells) < width)
+    short = tuple(r.first_line for r in kept if 0 < len(r.cells) < named)
     columns = [
         pa.array([r.cells[i] if i < len(r.cells) else "" for r in kept], pa.string())
         for i in range(width)

@@ -28,7 +28,7 @@ class TableFormat(Section):
     encoding: str | None = None
     delimiter: str | None = None
     sheet: str | None = None
-    header: int | None = Field(default=None, ge=1)
+    header: int | None = Field(default=None, ge=0)
     decimal: Literal[".", ","] | None = None
     percent: Literal["fraction", "number"] | None = None
     missing: Texts = ()

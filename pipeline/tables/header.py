@@ -51,5 +51,11 @@ def find_header(rows: Sequence[Sequence[str]], expected: Expected) -> tuple[int,
     return fits.index(best), best
 
 
+def numbered(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Names for the columns of a file that has no header."""
+    widths = Counter(len(row) for row in rows if row)
+    return [str(number + 1) for number in range(max(widths, key=widths.__getitem__, default=1))]
+
+
 def _starts_with_digit(cell: str) -> bool:
     return re.match(r"\s*[-+.]?\d", cell) is not None

@@ -16,5 +16,8 @@ CELLS = 500_000_000
 RUN_VALUES = 250_000_000
 """Runs times times times outputs of imported runs."""
 
+PERIODS = 10_000_000
+"""Of one observed series, when absent rows are filled in."""
+
 HEADER_LINES = 200
 """How far down a header is looked for."""

@@ -54,9 +54,13 @@ def looks_like_number(cell: str) -> bool:
     return _EITHER.match(cell.replace("−", "-").rstrip("*†‡% ")) is not None
 
 
+def is_missing(cell: str, form: TableFormat) -> bool:
+    return cell.casefold() in _MISSING or cell in form.missing
+
+
 def is_marker(cell: str, form: TableFormat) -> bool:
     """Whether a cell stands for a missing or a suppressed value."""
-    return cell.casefold() in _MISSING or cell in form.missing or _bounds(cell) is not None
+    return is_missing(cell, form) or _bounds(cell) is not None
 
 
 def read_numbers(

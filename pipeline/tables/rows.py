@@ -13,6 +13,7 @@ from trajecta.pipeline.tables.numbers import is_marker, looks_like_number
 from trajecta.pipeline.tables.source import counted, quoted
 from trajecta.pipeline.tables.table import Column, Mask, Table, matches
 
+_NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte)( ?:| \D)", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|gesamt|summe|totaal|totale", re.IGNORECASE)
 
 
@@ -23,7 +24,6 @@ def data_rows(table: Table, *, keys: Sequence[Column], values: Sequence[Column])
     that hold numbers or missing markers. Prose is dropped only above the first row of data and
     below the last. Between them it stays, to be refused where it is parsed.
     """
-    source = table.source
     keep = ~table.blank()
     skipped = _comments(table) | _repeated_headers(table)
     rows = np.flatnonzero(keep & ~skipped)
@@ -32,13 +32,11 @@ def data_rows(table: Table, *, keys: Sequence[Column], values: Sequence[Column])
             if skipped[row] or not _is_prose(table, int(row), keys, values):
                 break
             skipped[row] = True
-    if not keys and len(rows := np.flatnonzero(keep & ~skipped)) > 1:
-        # With no time to give it away, a last row of totals would pass for one more period.
-        skipped[rows[-1]] = _is_total(table, rows[-1]) and not _is_total(table, rows[-2])
+    if not len(rows):
+        raise table.source.error("it has a header but no rows.")
+    if skipped[rows].all():  # then it is not prose, and parsing it will say what is wrong
+        skipped[rows] = False
     keep &= ~skipped
-    if not keep.any():
-        first = f" The first is {_shown(table, int(np.argmax(skipped)))}." if skipped.any() else ""
-        raise source.error(f"no row below the header holds numbers where they are expected.{first}")
     if skipped.any():
         _report(table, skipped, values)
     _check_widths(table, keep)
@@ -68,19 +66,21 @@ def _repeated_headers(table: Table) -> Mask:
 def _is_prose(table: Table, row: int, keys: Sequence[Column], values: Sequence[Column]) -> bool:
     form = table.source.form
     words = [cell for cell in table.row(row) if not is_marker(cell, form)]
-    if not words or looks_like_number(words[0]) or looks_like_time(words[0]):
-        return False
     cells = [column.cell(row) for column in keys or values]
-    if looks_like_number(cells[0]) or looks_like_time(cells[0]):
+    if not words or looks_like_number(words[0]) or any(map(looks_like_time, (words[0], cells[0]))):
+        return False
+    if _NOTE.match(words[0]):
+        return True
+    if looks_like_number(cells[0]):
         return False
     if not any(looks_like_number(column.cell(row)) for column in (*keys, *values)):
         # Without keys, a label beside blank values is a period with no count.
         return bool(keys) or " " in words[0] or words[0] in cells
     # A row with numbers is data with a mistyped or missing cell, unless it begins as prose does.
-    return _is_total(table, row) or (words[0] == cells[0] and not cells[0][0].isdigit())
+    return is_total(table, row) or (words[0] == cells[0] and bool(re.match(r"\D\S* \D", cells[0])))
 
 
-def _is_total(table: Table, row: int) -> bool:
+def is_total(table: Table, row: int) -> bool:
     return any(_TOTAL.fullmatch(cell) for cell in table.row(row))
 
 
@@ -90,11 +90,7 @@ def _shown(table: Table, row: int) -> str:
 
 def _report(table: Table, skipped: Mask, values: Sequence[Column]) -> None:
     rows = np.flatnonzero(skipped).tolist()
-    doubtful = [
-        row
-        for row in rows
-        if any(looks_like_number(c.cell(row)) for c in values) and not _is_total(table, row)
-    ]
+    doubtful = [row for row in rows if _could_be_data(table, row, values)]
     say = table.source.warn if doubtful else table.source.note
     say(
         f"left out {counted(len(rows), 'row')} of notes, totals or headings "
@@ -103,12 +99,28 @@ def _report(table: Table, skipped: Mask, values: Sequence[Column]) -> None:
     )
 
 
+def _could_be_data(table: Table, row: int, values: Sequence[Column]) -> bool:
+    cells = [column.cell(row) for column in values]
+    terse = all(re.fullmatch(r"\S+", c.cell(row)) and c.cell(row) != c.name for c in values)
+    terse = terse and not table.columns[0].cell(row).startswith("#")
+    return (terse or any(map(looks_like_number, cells))) and not is_total(table, row)
+
+
+def _spilled(table: Table) -> Mask:
+    """Rows in which the last three digits of 1,234 have landed in a column with no name."""
+    named = max((index for index, column in enumerate(table.columns) if column.name), default=0)
+    if table.source.delimiter != "," or named == len(table.columns) - 1:
+        return np.zeros(len(table), dtype=bool)
+    spare = table.columns[named + 1]
+    return matches(spare.labels, r"^\d{3}(\.\d+)?$")[spare.codes]
+
+
 def _check_widths(table: Table, keep: Mask) -> None:
     source = table.source
-    if table.long and (long := keep & np.isin(table.lines, table.long)).any():
+    if (long := keep & (np.isin(table.lines, table.long) | _spilled(table))).any():
         raise table.error(
             np.argmax(long),
-            f"the row has more cells than the header's {len(table.columns)}, so they cannot be "
+            "the row has more cells than the header has names, so they cannot be "
             'matched to columns. Put quotes around a cell that holds the delimiter, as in "1,234", '
             f"or set {source.setting('delimiter')} or {source.setting('header')}.",
         )

@@ -121,12 +121,15 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """``long`` and ``short`` are the lines with more, or fewer, cells than the header."""
+    """``long`` and ``short`` are the lines with more, or fewer, cells than the header.
+
+    ``header_line`` is 0 if the names are not on a line of their own.
+    """
 
     source: Source
     columns: tuple[Column, ...]
     lines: Indices
-    header_line: int = 1
+    header_line: int = 0
     long: tuple[int, ...] = ()
     short: tuple[int, ...] = ()
 

@@ -13,11 +13,10 @@ import numpy as np
 from trajecta.pipeline.tables.dates import (
     WEEK_FIRST,
     WEEK_LABEL,
-    looks_like_time,
     month_end,
     read_dates,
 )
-from trajecta.pipeline.tables.numbers import is_marker, looks_like_number, read_numbers
+from trajecta.pipeline.tables.numbers import is_missing, looks_like_number, read_numbers
 from trajecta.pipeline.tables.source import Source, quoted
 from trajecta.pipeline.tables.table import Array, Column, Indices, Table
 from trajecta.pipeline.tables.weeks import YearWeek, week_ends
@@ -49,14 +48,13 @@ def read_times(table: Table, columns: Sequence[Column], start: dt.date | None) -
     lines = {
         texts[code]: int(table.lines[row])
         for row, code in sorted(zip(first_rows.tolist(), used.tolist(), strict=True))
-        if texts[code]
-        and not (is_marker(texts[code], source.form) and not looks_like_time(texts[code]))
-        and texts[code] not in source.form.missing
+        if not is_missing(texts[code], source.form)
     }
     if not lines:
         raise source.error(f"{quoted(columns[0].name)} holds no times.")
     header = " ".join(column.name for column in columns)
     if len(columns) == 1 and _are_plain_numbers(list(lines), header, source, start):
+        _refuse_coded_dates(lines, header, source, start)
         source.note(f"{quoted(header)} holds numbers, which are taken as simulator time.")
         return Times(read_numbers(table, columns[0]).values, "numbers")
     if start is None:
@@ -85,7 +83,7 @@ def _joined(columns: Sequence[Column], source: Source) -> tuple[Indices, list[st
     for row in rows:
         cells = [re.sub(r"\.0+$", "", part[1][code]) for part, code in zip(parts, row, strict=True)]
         cells = [re.sub(r"^([1-9])[,. ](\d{3})$", r"\1\2", cell) for cell in cells]  # 2,020
-        texts.append("" if any(is_marker(c, source.form) for c in cells) else " ".join(cells))
+        texts.append("" if any(is_missing(c, source.form) for c in cells) else " ".join(cells))
     return codes.ravel(), texts, []
 
 
@@ -104,6 +102,20 @@ def _are_plain_numbers(
     if any(_is_serial(text) for text in texts) and (start or _DATE_WORD.search(header)):
         return not all(_is_serial(text) or not looks_like_number(text) for text in texts)
     return True
+
+
+def _refuse_coded_dates(
+    lines: Mapping[str, int], header: str, source: Source, start: dt.date | None
+) -> None:
+    """Such as 01032020, or seconds since 1970, which as days would be thousands of years."""
+    text, line = next(iter(lines.items()))
+    dated = start or _DATE_WORD.search(header)
+    if dated and not source.form.date_format and re.fullmatch(r"\d{6,}", text):
+        raise source.error(
+            f"{quoted(text)} is too large for a number of days. If it is a date, give its pattern, "
+            f'such as {source.setting("date_format", "%d%m%Y")}; if not, "number".',
+            line=line,
+        )
 
 
 def _is_serial(text: str) -> bool:

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from trajecta.pipeline.errors import InputError, suggest
 from trajecta.pipeline.tables import limits
-from trajecta.pipeline.tables.header import Expected, find_header
+from trajecta.pipeline.tables.header import Expected, find_header, numbered
 from trajecta.pipeline.tables.source import Source, quoted, some
 from trajecta.pipeline.tables.table import PADDING, Column, Table, fold
 
@@ -112,9 +112,13 @@ def _read_sheet(sheet: Any, source: Source, expected: Expected) -> Table:
     head = _head(sheet, source)
     if not any(head):
         raise source.error(f"the sheet {quoted(sheet.title)} is empty where its header should be.")
-    index, _ = find_header(head, expected)
-    names, line = head[index], index + (source.form.header or 1)
-    source.note(f"the sheet is {quoted(sheet.title)}, and the header is on row {line}.")
+    if source.form.header == 0:
+        names, line, place = numbered(head), 0, "it has no header"
+    else:
+        index, _ = find_header(head, expected)
+        names, line = head[index], index + (source.form.header or 1)
+        place = f"the header is on row {line}"
+    source.note(f"the sheet is {quoted(sheet.title)}, and {place}.")
     labels: list[dict[Cell, int]] = [{} for _ in names]
     codes: list[list[int]] = [[] for _ in names]
     for count, row in enumerate(_rows(sheet, line + 1)):
