@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, ClassVar, Protocol, runtime_checkable
 
@@ -13,6 +13,8 @@ from trajecta.pipeline.runs import Array, Jobs, RunIds
 from trajecta.pipeline.section import Section
 
 if TYPE_CHECKING:
+    from numpy.random import Generator
+
     from trajecta.pipeline.study import Study
     from trajecta.pipeline.workspace import Workspace
 
@@ -100,3 +102,26 @@ class Predictor(Protocol):
 
     def predict(self, x: Array) -> Sequence[Prediction]:
         """At points ``(n, d)`` in the parameters' own units."""
+
+
+@runtime_checkable
+class PointSampler(Protocol):
+    """A method whose forecasts are new runs at plausible points, rather than its matches.
+
+    Like a `Predictor`, it is built and told, but not asked, and cannot write.
+    """
+
+    def sample_points(self, count: int, rng: Generator) -> Array:
+        """Equally weighted draws ``(count, d)`` in the parameters' own units. They may repeat."""
+
+
+@runtime_checkable
+class CurveSampler(Protocol):
+    """A method whose emulator can stand in for the simulator, up to the last recorded time."""
+
+    def sample_curves(self, count: int, rng: Generator) -> tuple[Array, Mapping[str, Array]]:
+        """Points ``(count, d)``, and per emulated output a trajectory at each, ``(count, times)``.
+
+        These are draws from the predictive distribution given the data, at all of the campaign's
+        times and on the output's own scale, before any reporting fraction, delay or noise.
+        """
