@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 from trajecta.emulators.gp import Array
 
@@ -18,7 +17,7 @@ def maximin_latin_hypercube(points: int, inputs: int, rng: np.random.Generator) 
 
     It lowers Morris and Mitchell's criterion, the sum over pairs of distance to the power -16.
     """
-    design: Array = qmc.LatinHypercube(inputs, rng=rng).random(points)
+    design = (_shuffled_cells(points, inputs, rng) + rng.random((points, inputs))) / points
     if not 2 < points <= LARGEST_OPTIMISED or inputs == 1:
         return design
 
@@ -53,8 +52,7 @@ def symmetric_latin_hypercube(points: int, inputs: int, rng: np.random.Generator
     """
 
     def draw() -> Array:
-        cells = rng.permuted(np.tile(np.arange(points // 2), (inputs, 1)), axis=1).T
-        half = (cells + 0.5) / points
+        half = (_shuffled_cells(points // 2, inputs, rng) + 0.5) / points
         half = np.where(rng.random(half.shape) < 0.5, half, 1 - half)
         return np.vstack([half, np.full((points % 2, inputs), 0.5), 1 - half])
 
@@ -64,8 +62,14 @@ def symmetric_latin_hypercube(points: int, inputs: int, rng: np.random.Generator
 
 def sobol(points: int, inputs: int, rng: np.random.Generator) -> Array:
     """The start of a scrambled Sobol sequence, so a larger design holds every smaller one."""
+    from scipy.stats import qmc  # A second to import, which the other designs can spare.
+
     design: Array = qmc.Sobol(inputs, rng=rng).random_base2((points - 1).bit_length())
     return design[:points]
+
+
+def _shuffled_cells(points: int, inputs: int, rng: np.random.Generator) -> Array:
+    return rng.permuted(np.tile(np.arange(points, dtype=np.float64)[:, None], inputs), axis=0)
 
 
 def _closest_pair(design: Array) -> float:

@@ -134,7 +134,8 @@ def _lost(errand: _Errand[Any]) -> Lost:
     return Lost(max(len(errand.starts), errand.resent), max(spans, default=0.0), errand.worker)
 
 
-@dataclass(frozen=True, eq=False)
+# Dask names a callable by its repr, which would print every array in it.
+@dataclass(frozen=True, eq=False, repr=False)
 class _Announced:
     """A call that first reports its start. Dask does not search inside it for keys."""
 
