@@ -21,6 +21,10 @@ from trajecta.pipeline.execution.tasks import slot_name
 
 Tag = TypeVar("Tag")
 
+# A task that ended is not to blame when the next one kills the worker that holds its result.
+# But the result itself may be what kills workers, so that excuse wears out.
+EXCUSES = 10
+
 
 @dataclass(frozen=True)
 class Lost:
@@ -41,6 +45,11 @@ class _Errand(Generic[Tag]):
     starts: list[float] = field(default_factory=list)
     worker: str = ""
     resent: int = 0
+    ended: int = 0
+
+    @property
+    def losses(self) -> int:
+        return len(self.starts) - min(self.ended, EXCUSES)
 
 
 class Courier(Generic[Tag]):
@@ -109,13 +118,15 @@ class Courier(Generic[Tag]):
         if errand is None:
             return
         if kind == "start":
-            if len(errand.starts) > self._retries:
+            if errand.losses > self._retries:
                 yield self._withdraw(key).tag, _lost(errand)
             errand.starts.append(time.time())
             errand.worker = content
+        elif kind == "end":
+            errand.ended += 1
         elif not isinstance(content, KilledWorker | CancelledError | asyncio.CancelledError):
             yield self._withdraw(key).tag, content
-        elif max(len(errand.starts), errand.resent) > self._retries:
+        elif max(errand.losses, errand.resent) > self._retries:
             yield self._withdraw(key).tag, _lost(errand)
         else:
             self._pool.poll()
@@ -137,7 +148,7 @@ def _lost(errand: _Errand[Any]) -> Lost:
 # Dask names a callable by its repr, which would print every array in it.
 @dataclass(frozen=True, eq=False, repr=False)
 class _Announced:
-    """A call that first reports its start. Dask does not search inside it for keys."""
+    """A call that reports its start and end. Dask does not search inside it for keys."""
 
     topic: str
     key: str
@@ -146,4 +157,6 @@ class _Announced:
     def __call__(self) -> Any:
         get_worker().log_event(self.topic, ("start", self.key, slot_name()))
         function, *arguments = self.call
-        return function(*arguments)
+        result = function(*arguments)
+        get_worker().log_event(self.topic, ("end", self.key, None))
+        return result
