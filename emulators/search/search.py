@@ -46,6 +46,11 @@ class Strategy:
     axis: int | None = None
     """With `parts`, the local CRNGP's partition: of this input, or of time."""
 
+    @property
+    def shares_design_seeds(self) -> bool:
+        """Whether the design should run every point on the same seeds, as the paper's does."""
+        return self.emulator in ("crngp", "local")
+
     def fit(self, window: Window) -> Fit:
         match self.emulator:
             case "additive":
@@ -204,6 +209,11 @@ class Search:
 
     def _fit(self, runs: int, window: Window) -> _Fitted:
         return _Fitted(runs, self.strategy.fit(window), Viability.fit(window))
+
+
+def usual_design(inputs: int, budget: int) -> tuple[int, int]:
+    """The points and replicates of the first stage. It is small: the search explores as it goes."""
+    return max(min(2 * inputs + 2, budget // 6), 1), 2
 
 
 def _checkpoint(runs: int) -> int:

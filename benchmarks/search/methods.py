@@ -1,0 +1,156 @@
+"""Each method as a function that spends a ledger's budget.
+
+The outside peers choose one run at a time with all results in hand. Ours choose four at a time, as
+for four workers. Peers give each run a new seed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from benchmarks.search.problems import Problem, distance
+from trajecta.emulators.crn import NEW_SEED, Runs
+from trajecta.emulators.designs import maximin_latin_hypercube
+from trajecta.emulators.gp import Array
+from trajecta.emulators.search import Search, Strategy, Target, usual_design
+
+WORKERS = 4
+
+
+class BudgetSpent(Exception):
+    pass
+
+
+@dataclass
+class Ledger:
+    """Does the runs for one method against one truth, and keeps the score."""
+
+    problem: Problem
+    truth: int
+    budget: int
+    seeds: list[int] = field(default_factory=list)
+    distances: list[float] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.true_x, self.observed = self.problem.truth(self.truth)
+        self.inputs = len(self.problem.space)
+        self.rng = np.random.default_rng([self.truth, 1])
+        self._next_seed = 2**30 + 100_000 * self.truth
+
+    @property
+    def left(self) -> int:
+        return self.budget - len(self.seeds)
+
+    def new_seed(self) -> int:
+        self._next_seed += 1
+        return self._next_seed
+
+    def run(self, unit: Array, seed: int) -> Array:
+        if not self.left:
+            raise BudgetSpent
+        simulated = self.problem.simulate(unit, seed)
+        self.seeds.append(seed)
+        self.distances.append(distance(simulated, self.observed))
+        return simulated
+
+    def try_new_seed(self, unit: Array) -> float:
+        self.run(unit, self.new_seed())
+        return self.distances[-1]
+
+    def score(self) -> tuple[int, int, float]:
+        """Matching runs, distinct seeds among them, and the best distance."""
+        matched = np.array(self.seeds)[np.array(self.distances) <= self.problem.tolerance]
+        return len(matched), len(set(matched)), min(self.distances)
+
+
+def latin_hypercube(ledger: Ledger) -> None:
+    for unit in maximin_latin_hypercube(ledger.budget, ledger.inputs, ledger.rng):
+        ledger.try_new_seed(unit)
+
+
+def oracle(ledger: Ledger) -> None:
+    while ledger.left:
+        ledger.try_new_seed(ledger.true_x)
+
+
+def tpe(ledger: Ledger, *, multivariate: bool = True) -> None:
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = optuna.create_study(
+        sampler=optuna.samplers.TPESampler(seed=ledger.truth, multivariate=multivariate)
+    )
+
+    def objective(trial: optuna.Trial) -> float:
+        unit = [trial.suggest_float(name, 0, 1) for name in ledger.problem.space.names]
+        return ledger.try_new_seed(np.array(unit))
+
+    study.optimize(objective, n_trials=ledger.budget)
+
+
+def abc_smc(ledger: Ledger, *, particles: int = 10) -> None:
+    """Every simulation counts towards the score, whether or not it was accepted."""
+    import pyabc
+
+    logging.getLogger("ABC").setLevel(logging.ERROR)
+    np.random.seed(ledger.truth)  # noqa: NPY002  (pyabc draws from the global state)
+    names = ledger.problem.space.names
+    abc = pyabc.ABCSMC(
+        lambda unit: {"distance": ledger.try_new_seed(np.array([unit[name] for name in names]))},
+        pyabc.Distribution(**{name: pyabc.RV("uniform", 0, 1) for name in names}),
+        lambda simulated, _: simulated["distance"],
+        population_size=particles,
+        transitions=pyabc.MultivariateNormalTransition(scaling=0.5),
+        sampler=pyabc.SingleCoreSampler(),
+    )
+    abc.new("sqlite://", {"distance": 0.0})
+    with contextlib.suppress(BudgetSpent):
+        abc.run()
+
+
+def start_search(ledger: Ledger, strategy: Strategy, design: tuple[int, int] | None) -> Search:
+    """A search that has been told its design: the one it would choose, or (points, replicates)."""
+    problem = ledger.problem
+    targets = [Target(problem.times, row, problem.tolerance) for row in ledger.observed]
+    search = Search(targets, ledger.inputs, strategy, snap=problem.space.snap)
+    points, replicates = design or usual_design(ledger.inputs, ledger.budget)
+    x = problem.space.snap(maximin_latin_hypercube(points, ledger.inputs, ledger.rng))
+    runs = Runs.on_new_seed(np.repeat(x, replicates, axis=0))
+    if strategy.shares_design_seeds:
+        runs = Runs(runs.x, np.tile([ledger.new_seed() for _ in range(replicates)], points))
+    run_and_tell(ledger, search, runs)
+    return search
+
+
+def run_and_tell(ledger: Ledger, search: Search, runs: Runs) -> None:
+    seeds = [ledger.new_seed() if seed == NEW_SEED else seed for seed in runs.seeds.tolist()]
+    simulated = np.array([ledger.run(*job) for job in zip(runs.x, seeds, strict=True)])
+    search.tell(Runs(runs.x, np.array(seeds)), list(simulated.transpose(1, 0, 2)))
+
+
+def ours(ledger: Ledger, strategy: Strategy, design: tuple[int, int] | None = None) -> None:
+    search = start_search(ledger, strategy, design)
+    while ledger.left:
+        count = min(WORKERS, ledger.left)
+        run_and_tell(ledger, search, search.ask(count, ledger.rng, last=count == ledger.left))
+
+
+PAPER = Strategy(goal="closest", emulator="crngp", candidates="uniform")
+
+OUTSIDE_PEERS = ("Latin hypercube", "Optuna TPE", "pyABC SMC")
+METHODS: dict[str, Callable[[Ledger], None]] = {
+    "Latin hypercube": latin_hypercube,
+    "Optuna TPE": tpe,
+    "pyABC SMC": abc_smc,
+    "At the true x": oracle,
+    "Heteroskedastic GP": partial(ours, strategy=Strategy(emulator="hetgp")),
+    "The paper's algorithm": partial(ours, strategy=PAPER, design=(10, 5)),
+    "closest": partial(ours, strategy=Strategy(goal="closest")),
+    "distinct": partial(ours, strategy=Strategy()),
+}
