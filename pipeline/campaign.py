@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -19,12 +18,14 @@ from trajecta.pipeline.clock import Clock
 from trajecta.pipeline.config.file import override, read_tables
 from trajecta.pipeline.config.settings import CampaignSettings
 from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.forecast.scenarios import scenarios_of
+from trajecta.pipeline.forecast.timeline import When
 from trajecta.pipeline.identity import adopt
 from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.observations import Observed
 from trajecta.pipeline.replay import Replay, replay
 from trajecta.pipeline.reporter import Reporter
-from trajecta.pipeline.session import open_workspace
+from trajecta.pipeline.session import calibrate, open_workspace
 from trajecta.pipeline.status import CampaignStatus, read_status
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.study import Study, read_all_observations
@@ -95,6 +96,7 @@ class Campaign:
     def check(self) -> checks.Check:
         """Validate everything, try one run twice and estimate the cost. Nothing is written."""
         with self.explained():
+            scenarios_of(self.study)
             return checks.check(self.study, self.store)
 
     def run(
@@ -110,8 +112,6 @@ class Campaign:
         A given ``client`` takes the place of ``[cluster]``. With ``widen``, a store is accepted
         whose parameter ranges lie within the campaign's.
         """
-        from trajecta.pipeline.execution.driver import Driver
-
         reporter = Reporter(quiet=quiet)
         with (
             self.explained(),
@@ -124,14 +124,7 @@ class Campaign:
                 retry_failed=retry_failed,
             ) as (workspace, runs),
         ):
-            workspace.writer.set_attributes(findings=None)
-            method = method_class(self.settings.method.name)(workspace.study, workspace)
-            Driver(workspace, runs, workspace.study.model).run(method)
-            if workspace.has_replicates():
-                workspace.summary()
-            findings = asdict(method.conclude())
-            findings["notices"] = reporter.warnings
-            workspace.writer.set_attributes(findings=findings)
+            findings = calibrate(workspace, runs)
         status = self.status()
         reporter.say(closing.summary(status))
         for text in findings["warnings"]:
@@ -154,6 +147,54 @@ class Campaign:
         """The fitted emulator at some points: a file, or a table with a column per parameter."""
         with self.explained():
             return prediction.predict(self.reading(), points)
+
+    def forecast(
+        self,
+        until: When | None = None,
+        client: Client | None = None,
+        *,
+        quiet: bool = False,
+        retry_failed: bool = False,
+    ) -> xr.Dataset:
+        """Project the calibrated campaign to a time or date, and give the ``forecast`` group."""
+        from trajecta.pipeline.forecast.making import Request, make_forecast
+        from trajecta.pipeline.forecast.outlook import Outlook
+
+        reporter = Reporter(quiet=quiet)
+        with self.explained():
+            request = Request.of(self.study, until)
+            with self._resumed(reporter, client) as workspace:
+                forecast = make_forecast(workspace, request, retry_failed=retry_failed)
+        reporter.say("\n".join(Outlook(forecast).sentences()))
+        for text in forecast.attrs["warnings"]:
+            reporter.warn(text)
+        return forecast
+
+    def score(self) -> pd.DataFrame:
+        """The stored forecast and a naive one, against the data that has come since."""
+        from trajecta.pipeline.forecast.backtest import score_stored
+        from trajecta.pipeline.forecast.outlook import Outlook
+
+        with self.explained():
+            return score_stored(self.study, Outlook.of(self.reading().store))
+
+    def backtest(
+        self, cutoffs: Sequence[When] = (), client: Client | None = None, *, quiet: bool = False
+    ) -> pd.DataFrame:
+        """The scores of the forecasts that the campaign would have made at earlier times."""
+        from trajecta.pipeline.forecast.backtest import backtest, earlier_studies
+
+        with self.explained():
+            studies = earlier_studies(self.study, cutoffs)
+            with self._resumed(Reporter(quiet=quiet), client) as workspace:
+                return backtest(workspace, studies)
+
+    @contextlib.contextmanager
+    def _resumed(self, reporter: Reporter, client: Client | None) -> Iterator[Workspace]:
+        """The workspace of a campaign that has been run."""
+        self.reading()  # Refuses a store that is missing or another campaign's.
+        with open_workspace(self.study, self.store, reporter, client=client) as (workspace, _):
+            yield workspace
 
     def reading(self) -> Workspace:
         """A workspace that reads the store and takes no lock."""

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.observations.series import Series
 from trajecta.pipeline.runs import Array, RunIds
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from trajecta.pipeline.observations import Series
     from trajecta.pipeline.store.table import RunTable
 
 Scale = Literal["log", "sqrt", "raw"]
@@ -79,11 +79,12 @@ class Comparison:
 
     def distances(self, table: RunTable, runs: RunIds) -> Array:
         """Root mean square differences, ``(runs, series)``."""
-        simulated = self.simulated(table, runs)
-        distances = np.empty((len(runs), len(self.series)))
-        for k, (name, observed) in enumerate(self.observed().items()):
-            distances[:, k] = np.sqrt(np.mean((simulated[name] - observed) ** 2, axis=1))
-        return distances
+        return self.distances_of(self.simulated(table, runs))
+
+    def distances_of(self, simulated: Mapping[str, Array]) -> Array:
+        """The same, from values on the comparison's scale."""
+        squares = [(simulated[name] - observed) ** 2 for name, observed in self.observed().items()]
+        return np.sqrt(np.column_stack([each.mean(axis=1) for each in squares]))
 
     def to_dataset(self) -> xr.Dataset:
         """The store's ``observations`` group. A series is NaN at the times that it lacks."""
@@ -94,12 +95,42 @@ class Comparison:
                 each.values,
                 coords={"time": each.times},
                 dims="time",
-                attrs={"kind": each.kind, "tolerance": float(tolerance)},
+                attrs={"kind": each.kind, "tolerance": float(tolerance), **_rule_of(each)},
             )
             for (name, each), tolerance in zip(self.series.items(), self.tolerances, strict=True)
         }
         aligned = xr.align(*arrays.values(), join="outer")
         return xr.Dataset(dict(zip(arrays, aligned, strict=True)), attrs={"scale": self.scale})
+
+
+def stored_series(observations: xr.Dataset, run_times: Array) -> dict[str, Series]:
+    """The series of an ``observations`` group, with no need of the campaign's files."""
+    series = {}
+    for name, array in observations.items():
+        known, rule = array.dropna("time"), array.attrs
+        series[str(name)] = Series(
+            str(name),
+            rule["kind"],
+            known["time"].to_numpy(),
+            known.to_numpy(),
+            np.array([-np.inf if start is None else start for start in rule["starts"]]),
+            rule["kind"],
+            run_times,
+            np.reshape(rule["gaps"], (-1, 3)),
+            rule["fraction"],
+            tuple(rule["delay"]) if isinstance(rule["delay"], list) else rule["delay"],
+        )
+    return series
+
+
+def _rule_of(series: Series) -> dict[str, Any]:
+    """How a series follows from a run, in plain JSON."""
+    return {
+        "starts": [start if np.isfinite(start) else None for start in series.starts.tolist()],
+        "gaps": series.gaps.tolist(),
+        "fraction": series.fraction,
+        "delay": series.delay,
+    }
 
 
 def _usual_tolerance(series: Series, scale: Scale) -> float:

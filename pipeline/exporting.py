@@ -13,6 +13,10 @@ import numpy as np
 import pandas as pd
 
 from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.forecast import hubverse
+from trajecta.pipeline.forecast.outlook import Outlook
+from trajecta.pipeline.forecast.scoring import HUB_LEVELS
+from trajecta.pipeline.reporter import Reporter
 from trajecta.pipeline.runs import RunIds, Status
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.store.table import RunTable
@@ -27,15 +31,21 @@ POINTS_AT_ONCE = 512
 
 def export(
     store: str | os.PathLike[str],
-    what: str = "runs",
+    what: str | None = None,
     output: str | os.PathLike[str] | None = None,
     *,
-    format: Literal["csv", "parquet"] | None = None,
+    format: Literal["csv", "parquet", "hubverse"] | None = None,
 ) -> None:
     """Write one table of a store to a file, or as CSV to standard output.
 
-    The format follows the file's ending unless it is given.
+    The format follows the file's ending unless it is given. A hub's file can also be written to a
+    folder, and then gets the path that the hub expects.
     """
+    if format == "hubverse":
+        if what not in (None, "forecast", "hubverse"):
+            raise InputError(f'--format hubverse is for a forecast, not for "{what}".')
+        what = "hubverse"
+    what = what or "runs"
     if what not in TABLES:
         raise InputError(f'--what: "{what}" is not a table. {suggest(what, TABLES)}')
     frames = TABLES[what](Store(store))
@@ -46,6 +56,10 @@ def export(
             raise InputError("--format parquet needs a file. Add --output FILE.")
         return _write_csv(frames, sys.stdout)
     try:
+        if what == "hubverse" and (Path(output).is_dir() or not Path(output).suffix):
+            name = hubverse.path_in_hub(Outlook.of(Store(store)))
+            output = Path(output, f"{name}.{'parquet' if parquet else 'csv'}")
+            output.parent.mkdir(parents=True, exist_ok=True)
         if parquet:
             return _write_parquet(frames, Path(output))
         with Path(output).open("w", encoding="utf-8", newline="") as file:
@@ -113,12 +127,37 @@ def _posterior(store: Store) -> Frames:
     yield posterior[scalars].to_dataframe().reset_index()
 
 
+def _backtest(store: Store) -> Frames:
+    yield _group(store, "backtest", "trajecta backtest makes one.").to_dataframe()
+
+
+def _region(store: Store) -> Frames:
+    history = _group(store, "history", 'The method "history" gives a region.')
+    yield pd.DataFrame(history["x"].to_numpy(), columns=history["parameter"].to_numpy())
+
+
+def _sobol(store: Store) -> Frames:
+    _group(store, "surfaces", 'The method "surface" gives Sobol indices.')
+    for name, surface in store.tree()["surfaces"].children.items():
+        for index in ("first_order", "total"):
+            low, value, high = surface[f"sobol_{index}"].to_numpy()
+            labels = {"summary": name, "parameter": surface["parameter"].to_numpy(), "index": index}
+            yield pd.DataFrame(labels | {"value": value, "low": low, "high": high})
+
+
 TABLES: dict[str, Callable[[Store], Frames]] = {
     "runs": _runs,
     "matches": _matches,
     "summary": _summary,
     "failures": _failures,
     "posterior": _posterior,
+    "region": _region,
+    "sobol": _sobol,
+    "forecast": lambda store: Outlook.of(store).frames(),
+    "forecast-quantiles": lambda store: Outlook.of(store).quantile_frames(HUB_LEVELS),
+    "forecast-summary": lambda store: iter([Outlook.of(store).summary()]),
+    "backtest": _backtest,
+    "hubverse": lambda store: hubverse.model_output(Outlook.of(store), Reporter().warn),
 }
 
 

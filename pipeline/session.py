@@ -6,6 +6,7 @@ import contextlib
 import json
 import platform
 from collections.abc import Iterator
+from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from trajecta.pipeline.errors import CampaignError, InputError
 from trajecta.pipeline.identity import adopt, identity
 from trajecta.pipeline.importing import import_runs
 from trajecta.pipeline.interrupts import stoppable, uninterrupted
+from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.replay import confirm_same_model
 from trajecta.pipeline.reporter import Reporter
 from trajecta.pipeline.runs import Status
@@ -58,6 +60,7 @@ def open_workspace(
     reporter: Reporter,
     *,
     client: Client | None = None,
+    host: Workspace | None = None,
     widen: bool = False,
     retry_failed: bool = False,
 ) -> Iterator[tuple[Workspace, RunWriter]]:
@@ -70,7 +73,7 @@ def open_workspace(
         for text in (*study.warnings, *repairs):
             reporter.warn(text)
         with contextlib.closing(
-            Workspace(study, store, runs, reporter, client=client)
+            Workspace(study, store, runs, reporter, client=client, host=host)
         ) as workspace:
             _bring_runs_up_to_date(workspace, runs, retry_failed=retry_failed)
             store.set_attributes(**_provenance(study))
@@ -88,6 +91,22 @@ def open_workspace(
                     _tidy(workspace, runs)
                 raise
             _tidy(workspace, runs)
+
+
+def calibrate(workspace: Workspace, runs: RunWriter) -> dict[str, Any]:
+    """Run the campaign's method to its end, and store and give its findings."""
+    from trajecta.pipeline.execution.driver import Driver
+
+    study = workspace.study
+    workspace.writer.set_attributes(findings=None)
+    method = method_class(study.settings.method.name)(study, workspace)
+    Driver(workspace, runs, study.model).run(method)
+    if workspace.has_replicates():
+        workspace.summary()
+    findings = asdict(method.conclude())
+    findings["notices"] = workspace.reporter.warnings
+    workspace.writer.set_attributes(findings=findings)
+    return findings
 
 
 def _make_or_adopt(study: Study, lock: StoreLock, *, widen: bool) -> Study:

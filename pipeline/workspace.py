@@ -45,12 +45,14 @@ class Workspace:
         reporter: Reporter,
         *,
         client: Client | None = None,
+        host: Workspace | None = None,
     ) -> None:
         self.study = study
         self.store = store
         self.runs = runs
         self.reporter = reporter
         self._client = client
+        self._host = host
         self._cleanup = contextlib.ExitStack()
         self._next_show = self._next_publish = 0.0
         self._published: int | None = None
@@ -141,7 +143,9 @@ class Workspace:
 
     @cached_property
     def pool(self) -> cluster.Pool:
-        """The workers, which are asked for on first use."""
+        """The workers, which are asked for on first use, or borrowed from a ``host``."""
+        if self._host:
+            return self._host.pool
         pool = self._cleanup.enter_context(
             cluster.connect(
                 self.study.settings.cluster,

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from trajecta.pipeline.cli import campaigns, data, stores, submit
+from trajecta.pipeline.cli import campaigns, data, forecasts, stores, submit
 from trajecta.pipeline.errors import CampaignError, InputError
 
 app = typer.Typer(
@@ -27,6 +27,9 @@ for _command in (
     stores.status,
     campaigns.replay,
     campaigns.predict,
+    forecasts.forecast,
+    forecasts.score,
+    forecasts.backtest,
     stores.export,
 ):
     app.command()(_command)

@@ -36,13 +36,18 @@ def status(
 def export(
     store: StorePath,
     what: Annotated[
-        str, typer.Option(help="runs, matches, summary, failures or posterior.")
-    ] = "runs",
+        str | None,
+        typer.Option(
+            help="runs (the default), matches, summary, failures, posterior, region, sobol, "
+            "forecast, forecast-quantiles, forecast-summary, backtest or hubverse."
+        ),
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The file; by default standard output.")
     ] = None,
     format: Annotated[
-        Literal["csv", "parquet"] | None, typer.Option(help="By default, from the file's ending.")
+        Literal["csv", "parquet", "hubverse"] | None,
+        typer.Option(help="By default, from the file's ending."),
     ] = None,
 ) -> None:
     """Write runs or results as a table."""

@@ -19,12 +19,14 @@ from trajecta.cluster import KINDS, ClusterSettings
 from trajecta.pipeline.config.messages import explain
 from trajecta.pipeline.design import DesignSettings
 from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.forecast.settings import ForecastSettings, Scenarios
 from trajecta.pipeline.methods import METHODS, method_class
 from trajecta.pipeline.methods.base import MethodSettings
 from trajecta.pipeline.observations import ObservationSettings
 from trajecta.pipeline.section import Section, key_error, refuse_unknown_keys
 from trajecta.pipeline.simulator_settings import SimulatorSettings
 from trajecta.pipeline.space import Parameter
+from trajecta.pipeline.targets import TargetSettings
 
 
 class CampaignSettings(Section):
@@ -33,9 +35,12 @@ class CampaignSettings(Section):
     simulator: SimulatorSettings
     parameters: dict[str, Parameter] = Field(default_factory=dict)
     observations: dict[str, ObservationSettings] = Field(default_factory=dict)
+    targets: dict[str, TargetSettings] = Field(default_factory=dict)
     design: DesignSettings = DesignSettings()
     method: SerializeAsAny[MethodSettings] = Field(default={}, validate_default=True)
     cluster: SerializeAsAny[ClusterSettings] = Field(default={}, validate_default=True)
+    forecast: ForecastSettings = ForecastSettings()
+    scenarios: Scenarios = Field(default_factory=dict)
 
     @classmethod
     def from_tables(cls, tables: Mapping[str, Any]) -> CampaignSettings:

@@ -44,19 +44,25 @@ class Driver:
 
     def run(self, asker: Asker) -> None:
         """Return once nothing is asked for and nothing is pending."""
+        asker.tell(np.flatnonzero(self._table.status >= Status.DONE))
+        self.finish(self._table.having(Status.PLANNED), asker)
+
+    def finish(self, planned: RunIds, asker: Asker | None = None) -> None:
+        """Do these planned runs, and whatever more ``asker`` wants."""
         table = self._table
-        asker.tell(np.flatnonzero(table.status >= Status.DONE))
         try:
-            self._dispatch(table.having(Status.PLANNED))
+            self._dispatch(planned)
             while True:
-                self._ask(asker)
+                if asker is not None:
+                    self._ask(asker)
                 if self._dispatcher is None or not self._dispatcher.pending:
                     return
                 self._dispatcher.feed()
                 self._workspace.tick(table, self._dispatcher.running())
                 if len(finished := self._collect(self._dispatcher)):
                     self._stop_if_nothing_works()
-                    asker.tell(finished)
+                    if asker is not None:
+                        asker.tell(finished)
         finally:
             if self._dispatcher:
                 # Whatever stopped us, runs that have come back are worth keeping.

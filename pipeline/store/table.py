@@ -113,6 +113,12 @@ class RunTable:
     def count(self, status: Status) -> int:
         return int(np.count_nonzero(self.status == status))
 
+    def find(self, jobs: Jobs) -> RunIds:
+        """The run that has each job's (x, seed), or -1."""
+        rows = {key: run for run, key in enumerate(fingerprints(self.x, self.seed).tolist())}
+        keys = fingerprints(jobs.x, jobs.seeds).tolist()
+        return np.array([rows.get(key, -1) for key in keys], np.intp)
+
     def column(self, name: str, runs: RunIds | None = None) -> NDArray[Any]:
         """Any column, such as ``duration`` or ``error``, for some runs or for all."""
         return self.columns[name].read(np.arange(len(self)) if runs is None else runs)

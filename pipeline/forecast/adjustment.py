@@ -1,0 +1,176 @@
+"""Making runs that lie near the data into a forecast that starts from it.
+
+Matches are no posterior sample. They fill the tolerance evenly, however precise the data is, and
+they know nothing of the ways in which the model is wrong. So, for the log amounts in blocks of
+time, we take
+
+    data = run + discrepancy + noise,
+
+where the run has the mean and covariance of the forecast's own runs, the discrepancy is a Matérn
+process and the noise is white. Each run is moved by an ensemble Kalman update on the last blocks of
+data. Its sizes of discrepancy and noise are drawn from their posterior, so a model that has tracked
+the data is hardly widened, and one that has strayed is widened by as much as it strayed.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from trajecta.emulators.gp import Kernel
+from trajecta.pipeline.forecast.periods import amounts, flows, from_flows, recent_blocks
+from trajecta.pipeline.observations.series import Kind, Series, period_edges
+from trajecta.pipeline.runs import Array, RunIds
+
+PAST_BLOCKS = 8
+MOST_FUTURE_BLOCKS = 60
+FOLDS = 10
+# The prior is uniform on this grid. Sizes are standard deviations on the log scale.
+DISCREPANCY_SIZES = np.geomspace(0.003, 1.5, 14)
+MEMORIES = (2.0, 4.0, 8.0, 16.0)
+"""The discrepancy's lengthscales, in blocks."""
+NOISE_SIZES = np.geomspace(0.001, 0.5, 8)
+COUNTING_NOISE = (0.01, 0.1, 1.0)
+"""As multiples of a Poisson count's variance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    factors: Array
+    """``(samples, times)``. They multiply each step's count, or the level."""
+    discrepancy: float
+    """The posterior median of the discrepancy's size."""
+
+    def apply(self, values: Array, kind: Kind) -> Array:
+        """Scale ``(..., samples, times)``. Scenarios share a sample's factors, so stay paired."""
+        scaled = from_flows(flows(values, kind) * self.factors, kind)
+        if (values != np.round(values)).any():
+            return scaled
+        # Rounding the running total loses nothing, where rounding each small count would.
+        return flows(scaled.cumsum(-1).round(), "cumulative") if kind == "new" else scaled.round()
+
+
+def adjust(
+    series: Series,
+    runs: Array,
+    params: Mapping[str, Array],
+    pasts: RunIds,
+    *,
+    period: float,
+    rng: np.random.Generator,
+) -> Adjustment | None:
+    """The adjustment of ``runs`` (samples, len(series.run_times)), or None if logs do not suit.
+
+    ``pasts`` numbers the samples that share a history, and ``params`` is as for `Series.simulated`.
+    """
+    times, kind, end = series.run_times, series.output_kind, float(series.times[-1])
+    past = recent_blocks(series, period, PAST_BLOCKS)
+    if not len(past.times) or (past.values < 0).any() or (flows(runs, kind) < 0).any():
+        return None
+    count = min(int(np.ceil((times[-1] - end) / period - 1e-9)), MOST_FUTURE_BLOCKS)
+    edges = np.linspace(end, times[-1], count + 1)
+    starts, ends = np.append(past.starts, edges[:-1]), np.append(past.times, edges[1:])
+    centres = ends if kind == "level" else (starts + ends) / 2
+    known = len(past.times)
+    length = max(float(np.median(np.diff(centres[:known]))) if known > 1 else 0.0, period)
+
+    # One more than a count, and the like for a series of rates.
+    offset = min(1.0, 0.01 * float(past.values.max())) if (past.values % 1).any() else 1.0
+    shifts, size = kalman_shifts(
+        np.log(past.values + offset),
+        np.log(past.simulated(runs, params) + offset),
+        np.log(amounts(runs, times, kind, starts, ends).clip(min=0) + offset),
+        pasts,
+        places=centres / length,
+        counting=offset / (past.values + offset),
+        rng=rng,
+    )
+    moments = times if kind == "level" else (period_edges(times, kind)[:-1] + times) / 2
+    # History fades back to the run's own. The future has no share in the past's noise.
+    before = np.pad(shifts[:, :known], ((0, 0), (1, 0)))
+    factors = np.exp(
+        np.where(
+            times <= end,
+            _interpolated(before, np.append(centres[0] - length, centres[:known]), moments),
+            _interpolated(shifts[:, known:], centres[known:], moments),
+        )
+    )
+    if kind == "cumulative":  # The total so far is known, whatever the noise in its parts.
+        totals = series.simulated(from_flows(flows(runs, kind) * factors, kind), params)[:, -1:]
+        ratios = np.divide(series.values[-1], totals, out=np.ones_like(totals), where=totals > 0)
+        factors[:, times <= end] *= ratios
+    return Adjustment(factors, size)
+
+
+def kalman_shifts(
+    observed: Array,
+    simulated: Array,
+    states: Array,
+    pasts: RunIds,
+    *,
+    places: Array,
+    counting: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """What to add to ``states`` (samples, blocks), and the discrepancy's median size.
+
+    ``observed`` (known,) and ``simulated`` (samples, known) are of the first blocks, ``places`` are
+    all blocks' times, and ``counting`` is the variance that Poisson noise would give the data.
+    """
+    known = len(observed)
+    grid = np.array(
+        list(
+            itertools.product(DISCREPANCY_SIZES, range(len(MEMORIES)), NOISE_SIZES, COUNTING_NOISE)
+        )
+    )
+    size, memory = grid[:, 0], grid[:, 1].astype(np.intp)
+    noise = grid[:, 2:3] ** 2 + grid[:, 3:] * counting
+    shapes = np.stack([Kernel("matern32", np.array([m]))(places[:, None]) for m in MEMORIES])
+    errors = size[:, None, None] ** 2 * shapes[memory, :known, :known]
+    errors += noise[:, :, None] * np.eye(known)
+
+    spread = _covariance(simulated, simulated, pasts) * (1 + 1 / (pasts.max() + 1))
+    weights = softmax(_log_density(observed - simulated.mean(axis=0), spread + errors))
+    drawn = rng.choice(len(grid), len(states), p=weights)
+
+    shifts = np.empty_like(states)
+    for number, shape in enumerate(shapes):
+        own = memory[drawn] == number
+        paths = rng.multivariate_normal(np.zeros(len(places)), shape, own.sum(), method="eigh")
+        shifts[own] = size[drawn[own], None] * paths
+    surprises = observed - simulated - shifts[:, :known]
+    surprises -= np.sqrt(noise[drawn]) * rng.standard_normal(surprises.shape)
+
+    # A run's gain comes from the other runs. With its own among them, its error would be too small.
+    for fold in np.unique(pasts % FOLDS):
+        own = pasts % FOLDS == fold
+        rest, chosen = simulated[~own], drawn[own]
+        covariance = _covariance(rest, rest, pasts[~own]) + errors[chosen]
+        solved = np.linalg.solve(covariance, surprises[own, :, None])
+        cross = size[chosen, None, None] ** 2 * shapes[memory[chosen], :, :known]
+        shifts[own] += ((cross + _covariance(states[~own], rest, pasts[~own])) @ solved)[..., 0]
+    return shifts, float(np.quantile(size, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def _covariance(a: Array, b: Array, pasts: RunIds) -> Array:
+    """Between the columns of ``a`` and ``b``, with one degree of freedom for each distinct past."""
+    distinct = len(np.unique(pasts))
+    if distinct < 2:
+        return np.zeros((a.shape[1], b.shape[1]))
+    products: Array = (a - a.mean(axis=0)).T @ (b - b.mean(axis=0))
+    return products / len(a) * distinct / (distinct - 1)
+
+
+def _log_density(residual: Array, covariances: Array) -> Array:
+    """Of one residual under each of many centred normals, up to a constant."""
+    solved = np.linalg.solve(covariances, residual[:, None])[..., 0]
+    density: Array = -0.5 * (solved @ residual + np.linalg.slogdet(covariances)[1])
+    return density
+
+
+def _interpolated(rows: Array, knots: Array, times: Array) -> Array:
+    return np.stack([np.interp(times, knots, row) for row in rows])

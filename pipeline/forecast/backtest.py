@@ -1,0 +1,181 @@
+"""What the campaign would have forecast at earlier dates, scored against what followed.
+
+A run that a search proposed, or a later wave's, was chosen with all of the data in view. Its
+having been run at all says something about the future. So each cut-off is a campaign of its own, in
+its own store, which takes from the main one only the design: that was laid out blind to any data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.forecast.making import Request, make_forecast
+from trajecta.pipeline.forecast.outlook import Outlook
+from trajecta.pipeline.forecast.reporting import whole_series
+from trajecta.pipeline.forecast.scoring import score
+from trajecta.pipeline.forecast.starts import NoMatchError
+from trajecta.pipeline.forecast.timeline import When, origin_of, period_of, time_of
+from trajecta.pipeline.interrupts import uninterrupted
+from trajecta.pipeline.methods import method_class
+from trajecta.pipeline.observations import Series, read_observations
+from trajecta.pipeline.observations.observed import when
+from trajecta.pipeline.runs import DESIGN, Jobs, Results, Status
+from trajecta.pipeline.session import calibrate, open_workspace
+from trajecta.pipeline.store.table import RunTable, RunWriter
+from trajecta.pipeline.study import Study
+from trajecta.pipeline.workspace import Workspace
+
+GROUP = "backtest"
+USUAL_CUTOFFS = 4
+
+
+def later_data(study: Study) -> dict[str, Series]:
+    """Each series to its end, whatever its ``until`` and ``at``."""
+    if not study.comparison:
+        raise InputError("observations: there are none to score a forecast against. Add a series.")
+    return {
+        name: whole_series(
+            study,
+            read_observations(
+                name,
+                each.model_copy(update={"until": None}),
+                directory=study.directory,
+                start=study.clock.start,
+            ),
+        )
+        for name, each in study.settings.observations.items()
+    }
+
+
+def score_stored(study: Study, outlook: Outlook) -> pd.DataFrame:
+    scores = score(outlook, later_data(study))
+    if scores.empty:
+        raise InputError(
+            f"observations: the forecast starts at time {when(outlook.origin, study.clock)}, and "
+            f"there is no data for a whole period of {outlook.period:g} between then and its end. "
+            "Score it when there is, or do trajecta backtest."
+        )
+    return _dated(scores, study)
+
+
+def earlier_studies(study: Study, cutoffs: Sequence[When] = ()) -> list[Study]:
+    """The campaign as it would have been at each cut-off, in time order."""
+    key = "--cutoffs" if cutoffs else "forecast.cutoffs"
+    last = max(each.times[-1] for each in later_data(study).values())
+    period, given = period_of(study), cutoffs or study.settings.forecast.cutoffs
+    times = [time_of(each, study.clock, key) for each in given] or _usual_cutoffs(study, last)
+    studies = {}
+    for cutoff in sorted(times):
+        try:
+            earlier = _as_of(study, cutoff)
+        except InputError as error:
+            raise InputError(f"{key}: at time {when(cutoff, study.clock)}, {error}") from error
+        if origin_of(earlier) + period > last:
+            raise InputError(
+                f"{key}: the data ends at time {when(last, study.clock)}, which leaves no whole "
+                f"period to score after {when(cutoff, study.clock)}. Give an earlier cut-off."
+            )
+        studies[origin_of(earlier)] = earlier
+    return list(studies.values())
+
+
+def backtest(workspace: Workspace, studies: Sequence[Study]) -> pd.DataFrame:
+    """Calibrate, forecast and score at each cut-off, and replace the ``backtest`` group."""
+    study, frames, skipped = workspace.study, [], []
+    data = later_data(study)
+    for earlier in studies:
+        cutoff = when(origin_of(earlier), study.clock)
+        workspace.say(f"Calibrating to the data up to time {cutoff}.")
+        try:
+            outlook = _forecast_then(workspace, earlier)
+        except NoMatchError as error:
+            skipped.append(f"The backtest has no forecast from time {cutoff}. {error}")
+            workspace.warn(skipped[-1])
+            continue
+        for text in outlook.dataset.attrs["warnings"]:
+            workspace.warn(f"At time {cutoff}: {text}")
+        frames.append(score(outlook, data))
+    if all(frame.empty for frame in frames):
+        raise InputError("No cut-off gave a forecast that could be scored.")
+    scores = pd.concat([frame for frame in frames if not frame.empty], ignore_index=True)
+    columns = {name: ("row", np.array(cells.tolist())) for name, cells in scores.items()}
+    attributes = {"period": period_of(study), "warnings": skipped}
+    workspace.save(GROUP, xr.Dataset(columns, attrs=attributes))
+    return _dated(scores, study)
+
+
+def _usual_cutoffs(study: Study, last: float) -> list[float]:
+    """A few compared times, spread over the later half of those with a whole horizon after them."""
+    compared = np.unique(np.concatenate([s.times for s in study.comparison.series.values()]))
+    usable = compared[compared + study.settings.forecast.horizon * period_of(study) <= last]
+    if not len(usable):
+        raise InputError(
+            "forecast.cutoffs: the data is too short to choose cut-offs from. Give some, or lower "
+            "forecast.horizon."
+        )
+    places = np.linspace(len(usable) // 2, len(usable) - 1, USUAL_CUTOFFS).round().astype(int)
+    return [float(time) for time in np.unique(usable[places])]
+
+
+def _as_of(study: Study, cutoff: float) -> Study:
+    settings = study.settings
+    observations = {
+        name: each.model_copy(update={"until": cutoff})
+        for name, each in settings.observations.items()
+    }
+    forecast = settings.forecast.model_copy(update={"until": None, "period": period_of(study)})
+    changes = {"observations": observations, "forecast": forecast, "scenarios": {}}
+    earlier = Study.of(settings.model_copy(update=changes), study.directory)
+    method_class(settings.method.name).check(earlier)
+    Request.of(earlier)
+    return earlier
+
+
+def _forecast_then(main: Workspace, earlier: Study) -> Outlook:
+    with open_workspace(
+        earlier, _store_for(main, earlier), main.reporter, host=main, widen=True
+    ) as (workspace, runs):
+        _copy_design(main.runs, runs)
+        workspace.scores.update(runs.having(Status.DONE))
+        calibrate(workspace, runs)
+        return Outlook(make_forecast(workspace, Request.of(workspace.study)))
+
+
+def _store_for(main: Workspace, earlier: Study) -> Path:
+    origin = origin_of(earlier)
+    name = earlier.clock.date_of(origin) if origin.is_integer() else None
+    return main.store.path.with_suffix(".backtest") / f"{name or format(origin, '.10g')}.zarr"
+
+
+def _copy_design(source: RunTable, target: RunWriter) -> None:
+    order = [source.parameters.index(name) for name in target.parameters]
+    design = np.flatnonzero((source.stage == DESIGN) & (source.status >= Status.DONE))
+    for block in source.blocks(design):
+        jobs = Jobs(source.x[block][:, order], source.seed[block])
+        with uninterrupted():
+            target.plan(jobs)
+            copies = target.find(jobs)
+            wanted = target.status[copies] == Status.PLANNED
+            runs = block[wanted]
+            results = Results(
+                copies[wanted],
+                source.column("started", runs),
+                source.column("duration", runs),
+                "copied",
+                source.column("error", runs).tolist(),
+                {name: source.trajectories(name, runs) for name in source.outputs},
+            )
+            target.record([results])
+
+
+def _dated(scores: pd.DataFrame, study: Study) -> pd.DataFrame:
+    dated = scores.copy()
+    dates = [study.clock.date_of(time) for time in scores["time"]]
+    dated.insert(list(scores.columns).index("time") + 1, "date", pd.Series(dates, dtype=object))
+    return dated
