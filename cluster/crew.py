@@ -21,6 +21,7 @@ from pathlib import Path
 
 from distributed.comm.addressing import get_address_host_port
 
+from trajecta.cluster.keys import security_from
 from trajecta.cluster.worker import CONNECT_SECONDS, Exit, kill_descendants, serve
 
 # Failures in a row, for each worker, that end the crew; and the life that breaks such a row.
@@ -40,14 +41,22 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def require_scheduler(address: str) -> None:
-    """Exit unless the scheduler listens, so that a dead driver's jobs free their nodes at once."""
+def require_scheduler(address: str, keys: Path | None) -> None:
+    """Exit unless our scheduler answers, so that a dead driver's jobs free their nodes at once."""
+    here = socket.gethostname()
+    if keys and not keys.exists():
+        sys.exit(
+            f"{here} does not see {keys}. Either the driver has ended, or the store must be moved "
+            "to a file system that both machines share."
+        )
     try:
-        socket.create_connection(get_address_host_port(address), CONNECT_SECONDS).close()
+        with socket.create_connection(get_address_host_port(address), CONNECT_SECONDS) as plain:
+            if security := security_from(keys):
+                security.get_connection_args("worker")["ssl_context"].wrap_socket(plain).close()
     except OSError as error:
         sys.exit(
-            f"{socket.gethostname()} cannot reach the scheduler at {address}: {error}. Either the "
-            "driver has ended, or cluster.interface must name a network that both machines share."
+            f"{here} cannot reach the scheduler at {address}: {error}. Either the driver has "
+            "ended, or cluster.interface must name a network that both machines share."
         )
 
 
@@ -69,7 +78,7 @@ def keep_alive(options: argparse.Namespace, scratch: str) -> None:
         process.start()
         started[process] = time.monotonic()
 
-    require_scheduler(options.address)
+    require_scheduler(options.address, options.keys)
     for _ in range(options.workers):
         start()
     lifeline = [sys.stdin.fileno()] if options.lifeline else []
@@ -88,7 +97,7 @@ def keep_alive(options: argparse.Namespace, scratch: str) -> None:
             failures += process.exitcode not in (-signal.SIGKILL, -signal.SIGTERM)
             if failures >= FAILURES * options.workers:
                 sys.exit(f"Workers failed {failures} times in a row.")
-            require_scheduler(options.address)
+            require_scheduler(options.address, options.keys)
             start()
 
 

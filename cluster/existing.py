@@ -86,7 +86,7 @@ class Census:
         except OSError as error:
             if time.monotonic() - self._answered > ANSWER_SECONDS:
                 raise ClusterError(f"The Dask scheduler no longer answers: {error}") from error
-            return "The Dask scheduler does not answer."
+            return "the Dask scheduler does not answer"
         self.threads = sum(threads.values())
         self._answered = time.monotonic()
         if self.threads:
@@ -96,7 +96,7 @@ class Census:
                 f"The Dask scheduler has had no workers for {self._worker_timeout:g} s. "
                 "Start some, or raise cluster.worker_timeout."
             )
-        return "" if self.threads else "The Dask scheduler has no workers."
+        return "" if self.threads else "the Dask scheduler has no workers"
 
     def _check(self, workers: list[str]) -> None:
         """A worker that cannot import a task drops out, and Dask then waits for ever."""

@@ -46,7 +46,7 @@ class LocalSettings(ClusterSettings):
         def tend() -> str:
             if crew.poll() is not None:
                 raise ClusterError(f"The workers have stopped. {log_ending(log)}")
-            return "" if pool.slots() else "Workers are starting."
+            return ""
 
         log = directory / "logs" / "workers.log"
         with ExitStack() as stack:

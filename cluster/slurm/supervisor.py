@@ -35,7 +35,7 @@ _REASONS = {
     "Priority": "other jobs come first",
     "Resources": "waiting for nodes to come free",
     "BeginTime": "their start time has not come",
-    "JobHeldUser": "held; free them with scontrol release",
+    "JobHeldUser": "until scontrol release",
     "JobHeldAdmin": "held by an administrator",
 }
 
@@ -220,29 +220,29 @@ class Supervisor:
         return self._logs / f"worker-{id_}.log"
 
     def _note(self) -> str:
-        notes = [f"SLURM: {self._complaint}."] if self._complaint else []
+        notes = [f"SLURM: {self._complaint}"] if self._complaint else []
         if self._failed_rounds:
             id_, failure = self._last_failure
-            notes.append(f"Job {id_} {failure}; see {self._log(id_)}.")
+            notes.append(f"job {id_} {failure}, see {self._log(id_)}")
         seen = self._roll.crews_seen
         awaited = [job.listing for id_, job in self._jobs.items() if id_ not in seen]
-        return " ".join([*notes, *_waiting(awaited)])
+        return "; ".join([*notes, *_waiting(awaited)])
 
 
 def _waiting(awaited: list[Listing | None]) -> list[str]:
-    """Sentences on the jobs that have brought no worker yet."""
+    """Phrases on the jobs that have brought no worker yet."""
 
     def doing(listing: Listing | None) -> str:
         if listing is None:
             return "submitted"
         if listing.state != "PENDING":
             return "starting"
-        meaning = f" ({_REASONS[listing.reason]})" if listing.reason in _REASONS else ""
+        meaning = f", {_REASONS[listing.reason]}" if listing.reason in _REASONS else ""
         return f"pending: {listing.reason}{meaning}"
 
     counts = Counter(doing(listing) for listing in awaited)
-    sentences = [f"{count} job{'s' * (count > 1)} {what}." for what, count in counts.items()]
+    phrases = [f"{count} job{'s' * (count > 1)} {what}" for what, count in counts.items()]
     starts = [job.start for job in awaited if job and job.state == "PENDING" and "T" in job.start]
     if starts:
-        sentences.append(f"SLURM expects a start at {min(starts)[:16].replace('T', ' ')}.")
-    return sentences
+        phrases.append(f"SLURM expects a start at {min(starts)[:16].replace('T', ' ')}")
+    return phrases

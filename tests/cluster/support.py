@@ -1,18 +1,14 @@
 """What the cluster tests share."""
 
 import subprocess
-import time
+from functools import partial
 
 import psutil
 
+from tests import campaigns
 
-def wait_for(condition, *, seconds=180, pause=0.1):
-    """The first true value of ``condition``. The limit is generous, for a loaded machine."""
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(pause)
-    return value
+# Asking squeue costs a process each time, and jobs come and go by the minute.
+wait_for = partial(campaigns.wait_for, seconds=240, pause=0.2)
 
 
 def running(pid):

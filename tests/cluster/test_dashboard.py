@@ -1,0 +1,98 @@
+"""The campaign page, in a real browser."""
+
+import json
+import os
+import shutil
+import subprocess
+
+import pytest
+from selenium import webdriver
+
+from tests.campaigns import COMMAND, write_campaign
+from tests.cluster.support import wait_for
+from trajecta.pipeline.status import read_status
+
+# The first run to start fails, the second waits for one file, and the rest for another.
+MODEL = """import os, time
+    with open("starts", "a") as file: print(seed, file=file)
+    place = open("starts").read().split().index(str(seed))
+    if place == 0: raise ValueError("<b>rate</b> is too high")
+    while place == 1 and not os.path.exists("end"): time.sleep(0.1)
+    while place > 1 and not os.path.exists("more"): time.sleep(0.1)"""
+
+READ_PAGE = """
+const drawn = window.Bokeh?.documents[0];
+if (!drawn?.is_idle) return null;
+const words = node => [...(node.shadowRoot ?? node).childNodes]
+    .map(child => child.nodeType == 3 ? child.data : child.localName == "style" ? "" : words(child))
+    .join(" ");
+const sources = [...drawn.all_models].filter(model => model.type == "ColumnDataSource");
+const data = sources.map(source => Object.fromEntries(
+    source.columns().map(name => [name, Array.from(source.get_column(name), cell =>
+        ArrayBuffer.isView(cell) ? Array.from(cell) : cell)])));
+return JSON.stringify({text: words(document.body).replace(/\\s+/g, " "), data});
+"""
+
+
+@pytest.fixture
+def browser(tmp_path):
+    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (program and driver):
+        pytest.skip("needs chromium and chromedriver on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    for flag in (
+        "--headless",
+        "--window-size=1400,1000",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--no-proxy-server",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # as on a closed cluster
+        f"--user-data-dir={tmp_path / 'browser'}",
+        *["--no-sandbox"] * (os.geteuid() == 0),
+    ):
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        yield browser
+
+
+def test_the_page_follows_a_running_campaign_with_the_figures_of_status(browser, tmp_path):
+    def status():
+        return read_status(store) if (store / "matches").exists() else None
+
+    def showing(*phrases):
+        page = json.loads(browser.execute_script(READ_PAGE) or "null")
+        return page if page and all(phrase in page["text"] for phrase in phrases) else None
+
+    store = tmp_path / "toy.zarr"
+    command = [*COMMAND, "run", write_campaign(tmp_path, MODEL)]
+    with subprocess.Popen(command, cwd=tmp_path) as driver:
+        try:
+            link = wait_for(lambda: (((now := status()) and now.driver) or {}).get("dashboard"))
+            browser.get(link)
+            browser.find_element("link text", "Campaign").click()
+            wait_for(lambda: showing("0 of 23", "ValueError: <b>rate</b> is too high"))
+            (tmp_path / "more").touch()
+            wait_for(lambda: showing("22 of 23", "running"))
+
+            def agrees():
+                now, page = wait_for(status), wait_for(lambda: showing("best distance"))
+                runs = [source["run"] for source in page["data"] if "values" in source]
+                (use,) = [source for source in page["data"] if "share" in source]
+                return (
+                    f"{now.best_distance:.3g} best distance {now.matches} matches" in page["text"]
+                    and sorted(runs, key=len) == [now.closest_runs[:1], now.closest_runs[1:]]
+                    and use["runs"] == [each.runs for each in now.workers]
+                )
+
+            wait_for(agrees)
+            assert browser.get_log("browser") == []
+            (tmp_path / "end").touch()
+            assert driver.wait() == 0
+        finally:
+            driver.kill()
