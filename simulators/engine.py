@@ -27,6 +27,8 @@ class Flow:
     target: str | None
     rate: Expression
     """Events per day in all, which is 0 whenever the source is empty."""
+    probe: Expression
+    """What to check at time 0: the rate, or the rate per person if that depends on no state."""
 
     def __str__(self) -> str:
         return f"{self.key} ({self.source or 'outside'} to {self.target or 'outside'})"
@@ -60,7 +62,7 @@ class Engine:
         self._check_start(counts)
         values = self._defined({**params, **dict(zip(self.initial, np.rint(counts), strict=True))})
         for flow in self.flows:
-            if not 0 <= (rate := evaluate(flow.rate, values)) < math.inf:
+            if not 0 <= (rate := evaluate(flow.probe, values)) < math.inf:
                 raise _bad_rate(flow, 0.0, rate)
 
     def run(self, schedule: Schedule, times: Array) -> Array:

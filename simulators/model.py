@@ -78,6 +78,9 @@ class Model:
         return replace(self, selected=names)
 
     def validate(self, params: Mapping[str, float], times: ArrayLike) -> None:
+        for name in params:
+            if name in self.parameters:
+                self.parameters[name].check(name, params[name])
         if self.check is not None:
             self.check({**self._defaults, **params})
         self._row(params)

@@ -12,78 +12,90 @@ from typing import Any, cast
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
+from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from trajecta.simulators.base import Array
 from trajecta.simulators.expressions import Expression, Operation
 
-_DOUBLE = ir.DoubleType()
-_ARRAY = _DOUBLE.as_pointer()
-_SIGNATURE = ir.FunctionType(ir.VoidType(), [_ARRAY, _ARRAY, _DOUBLE, _ARRAY])
+DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
+_ARRAY = DOUBLE.as_pointer()
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [_ARRAY, _ARRAY, DOUBLE, _ARRAY])
 
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = {"^": "pow", "abs": "fabs"}
 
 
-class Formulas:
-    """A compiled ``f(counts, params, t, out)``, which lives at `address` as long as this object."""
+class Routine:
+    """A function ``f(counts, params, t, out)`` in the making, over a model's names."""
 
     def __init__(
-        self,
-        results: Sequence[Expression],
-        *,
-        counts: Sequence[str],
-        params: Sequence[str],
-        definitions: Mapping[str, Expression],
+        self, counts: Sequence[str], params: Sequence[str], definitions: Mapping[str, Expression]
     ) -> None:
-        module = ir.Module()
-        function = ir.Function(module, _SIGNATURE, "formulas")
-        builder = ir.IRBuilder(function.append_basic_block())
-        count_array, param_array, time, out = function.args
+        function = ir.Function(ir.Module(), _SIGNATURE, "routine")
+        self.builder: Any = ir.IRBuilder(function.append_basic_block())
+        self.counts, param_array, time, self.out = function.args
+        self._definitions = definitions
+        self.values: dict[str, Any] = {"t": time}
+        for array, names in ((self.counts, counts), (param_array, params)):
+            self.values |= {name: self.load(array, i) for i, name in enumerate(names)}
 
-        def element(array: Any, index: int) -> Any:
-            return builder.gep(array, [ir.IntType(64)(index)])
+    def load(self, array: Any, index: int) -> Any:
+        return self.builder.load(self.builder.gep(array, [INTEGER(index)]))
 
-        values = {"t": time}
-        for array, names in ((count_array, counts), (param_array, params)):
-            values |= {name: builder.load(element(array, i)) for i, name in enumerate(names)}
-        for name, tree in definitions.items():
-            values[name] = _emit(builder, tree, values)
-        for index, tree in enumerate(results):
-            builder.store(_emit(builder, tree, values), element(out, index))
-        builder.ret_void()
+    def store(self, array: Any, index: int, value: Any) -> None:
+        self.builder.store(value, self.builder.gep(array, [INTEGER(index)]))
 
+    def evaluate(
+        self, trees: Sequence[Expression], given: Mapping[str, Any] | None = None
+    ) -> list[Any]:
+        """Emit some expressions, with ``given`` in place of the values that the call began with."""
+        values = {**self.values, **(given or {})}
+        for name, tree in self._definitions.items():
+            values[name] = _emit(self.builder, tree, values)
+        return [_emit(self.builder, tree, values) for tree in trees]
+
+    def finish(self) -> int:
+        """Compile. The address is good for as long as this object lives."""
+        self.builder.ret_void()
         with global_compiler_lock:
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
-            target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(jit=True)
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(module)), machine)
+            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+                cpu=llvm.get_host_cpu_name(), features=get_host_cpu_features(), jit=True
+            )
+            module = llvm.parse_assembly(str(self.builder.module))
+            self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
-            self.address: int = self._engine.get_function_address("formulas")
+            return int(self._engine.get_function_address("routine"))
+
+
+def compile_formulas(routine: Routine, trees: Sequence[Expression]) -> int:
+    """The address of a routine that writes the value of each expression to ``out``."""
+    for index, value in enumerate(routine.evaluate(trees)):
+        routine.store(routine.out, index, value)
+    return routine.finish()
 
 
 def _emit(builder: Any, tree: Expression, values: Mapping[str, Any]) -> Any:
     if not isinstance(tree, Operation):
-        return values[tree] if isinstance(tree, str) else _DOUBLE(tree)
+        return values[tree] if isinstance(tree, str) else DOUBLE(tree)
     name = tree.name
     arguments = [_emit(builder, argument, values) for argument in tree.arguments]
     if name in _ARITHMETIC:
         return getattr(builder, _ARITHMETIC[name])(*arguments)
     if name in ("<", "<=", ">", ">="):
-        return builder.uitofp(builder.fcmp_ordered(name, *arguments), _DOUBLE)
+        return builder.uitofp(builder.fcmp_ordered(name, *arguments), DOUBLE)
     if name == "if":
-        return builder.select(builder.fcmp_ordered("!=", arguments[0], _DOUBLE(0)), *arguments[1:])
+        return builder.select(builder.fcmp_ordered("!=", arguments[0], DOUBLE(0)), *arguments[1:])
     if name in ("min", "max"):
         first = builder.fcmp_ordered("<" if name == "min" else ">", *arguments)
         is_nan = builder.fcmp_unordered("uno", arguments[0], arguments[0])
         return builder.select(builder.or_(first, is_nan), *arguments)
-    signature = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(arguments))
+    signature = ir.FunctionType(DOUBLE, [DOUBLE] * len(arguments))
     full_name = f"llvm.{_INTRINSICS.get(name, name)}"
-    return builder.call(
-        builder.module.declare_intrinsic(full_name, [_DOUBLE], signature), arguments
-    )
+    return builder.call(builder.module.declare_intrinsic(full_name, [DOUBLE], signature), arguments)
 
 
 def _apply(typing_context: Any, address: Any, counts: Any, params: Any, t: Any, out: Any) -> Any:
@@ -96,9 +108,8 @@ def _apply(typing_context: Any, address: Any, counts: Any, params: Any, t: Any, 
         builder.call(function, [data(1), data(2), arguments[3], data(4)])
         return context.get_dummy_value()
 
-    vector = types.float64[::1]
-    return types.void(types.intp, vector, vector, types.float64, vector), generate
+    return types.void(types.intp, counts, params, types.float64, out), generate
 
 
 apply = cast(Callable[[int, Array, Array, float, Array], None], intrinsic(_apply))
-"""In a kernel, ``apply(address, counts, params, t, out)`` runs compiled `Formulas`."""
+"""In a kernel, ``apply(address, counts, params, t, out)`` runs a finished `Routine`."""

@@ -24,7 +24,6 @@ Indices = NDArray[np.uint32]
 
 SUSCEPTIBLE, INFECTED, RECOVERED, DEAD = 0, 1, 2, 3
 _PLACE, _START, _DURATION, _TURN, _CONTACT = range(5)  # Streams of random numbers.
-_NOBODY = np.uint32(2**32 - 1)
 
 
 class _World(NamedTuple):
@@ -34,17 +33,15 @@ class _World(NamedTuple):
     cell: Indices
     recovery: NDArray[np.int32]
     """The step in which each infected agent recovers."""
-    early: NDArray[np.bool_]
-    """Whether each agent was infected before its turn, in the step in which it was infected."""
-    queue: Indices
-    """Those agents of this step, numbered on from the ones that began it infected."""
-    susceptible: Indices
     infected: Indices
-    turn: Indices
-    """The moment of each susceptible's turn in this step."""
-    first: Indices
-    following: Indices
-    """With ``first``, linked lists of the susceptibles leaving (0) and entering (1) each cell."""
+    acting: NDArray[np.bool_]
+    """Whether each agent has had, or is queued for, a turn as one of the infected."""
+    queue: Indices
+    """Those infected in this step before their turn. Between steps it is spare room."""
+    occupants: Indices
+    """(2, agent): the susceptibles in order of cell, before and after a step's moves."""
+    bounds: Indices
+    """(2, cell + 2): where each cell begins in ``occupants``. The two rows swap roles each step."""
 
 
 def simulate(schedule: Schedule, times: Array, pictures: NDArray[np.int32] | None) -> Array:
@@ -55,13 +52,11 @@ def simulate(schedule: Schedule, times: Array, pictures: NDArray[np.int32] | Non
         state=np.zeros(agents, np.uint8),
         cell=np.empty(agents, np.uint32),
         recovery=np.empty(agents, np.int32),
-        early=np.zeros(agents, np.bool_),
-        queue=np.empty(agents, np.uint32),
-        susceptible=np.empty(agents, np.uint32),
         infected=np.empty(agents, np.uint32),
-        turn=np.empty(agents, np.uint32),
-        first=np.empty((width * height, 2), np.uint32),
-        following=np.empty((agents, 2), np.uint32),
+        acting=np.zeros(agents, np.bool_),
+        queue=np.empty(agents, np.uint32),
+        occupants=np.empty((2, agents), np.uint32),
+        bounds=np.empty((2, width * height + 2), np.uint32),
     )
     out = np.empty((len(times), 4))
     if pictures is None:
@@ -89,8 +84,7 @@ def _simulate(
 ) -> None:
     agents, drawing = len(world.state), len(pictures) > 0
     infected = _start(world, seed_key(seeds[0]), table[0])
-    susceptible, listed = agents - infected, agents
-    step, period, dead = 0, 0, 0
+    susceptible, step, period, dead = agents - infected, 0, 0, 0
     for i in range(len(times)):
         while step + 1 <= times[i] + SLACK and (infected > 0 or drawing):
             while starts[period + 1] <= step + SLACK:
@@ -99,7 +93,7 @@ def _simulate(
             turns = subkey(subkey(key, _TURN), step)
             if drawing:
                 _move_recovered(world, turns)
-            listed = _move_susceptible(world, turns, listed)
+            _move_susceptible(world, turns, step % 2)
             infected, caught, died = _spread(world, key, turns, step, table[period], infected)
             susceptible -= caught
             dead += died
@@ -114,57 +108,68 @@ def _simulate(
 @inline
 def _start(world: _World, key: Key, params: Array) -> int:
     """Place the agents and infect some. Gives the number infected."""
-    infected = 0
+    infected, susceptible = 0, 0
     for agent in range(len(world.state)):
         world.cell[agent] = below(subkey(key, _PLACE), agent, len(world.neighbours))
-        world.susceptible[agent] = agent
         if uniform(subkey(key, _START), agent) < params[4]:
             world.state[agent] = INFECTED
-            world.recovery[agent] = _duration(key, agent, params[2], params[3])
+            world.recovery[agent] = _duration(key, np.uint32(agent), params)
             world.infected[infected] = agent
             infected += 1
+        else:
+            world.queue[susceptible] = agent
+            susceptible += 1
+    _sort(world.queue[:susceptible], world.cell, world.occupants[0], world.bounds[0])
     return infected
 
 
 @helper
-def _duration(key: Key, agent: int, mean: float, sd: float) -> int:
-    return int(mean + sd * normal(uniform(subkey(key, _DURATION), agent)))
+def _duration(key: Key, agent: np.uint32, params: Array) -> int:
+    return int(params[2] + params[3] * normal(uniform(subkey(key, _DURATION), agent)))
 
 
 @inline
-def _draw(turns: Key, agent: int) -> tuple[np.uint32, np.uint32, float]:
+def _draw(turns: Key, agent: np.uint32) -> tuple[np.uint32, np.uint32, float]:
     """An agent's moment in a step, its direction, and a uniform number that decides its death."""
     bits = subkey(turns, agent)
     fate = float(np.uint32(bits) >> np.uint32(3)) * 2.0**-29
     return np.uint32(bits >> np.uint64(32)), np.uint32(bits & np.uint64(7)), fate
 
 
+@helper
+def _sort(agents: Indices, cell: Indices, occupants: Indices, bounds: Indices) -> None:
+    """A counting sort by cell."""
+    for place in range(len(bounds)):
+        bounds[place] = 0
+    counts, cursors = bounds[2:], bounds[1:]
+    for agent in agents:
+        counts[cell[agent]] += 1
+    for place in range(len(counts)):
+        counts[place] += cursors[place]
+    for agent in agents:
+        slot = cursors[cell[agent]]
+        cursors[cell[agent]] = slot + 1
+        occupants[slot] = agent
+
+
 @inline
 def _move_recovered(world: _World, turns: Key) -> None:
     for agent in range(len(world.state)):
         if world.state[agent] == RECOVERED:
-            world.cell[agent] = world.neighbours[world.cell[agent], _draw(turns, agent)[1]]
+            direction = _draw(turns, np.uint32(agent))[1]
+            world.cell[agent] = world.neighbours[world.cell[agent], direction]
 
 
 @inline
-def _move_susceptible(world: _World, turns: Key, listed: int) -> int:
-    """Move the susceptibles and list them by cell. Gives how many there are."""
-    first, following, susceptible = world.first, world.following, world.susceptible
-    for cell in range(len(first)):
-        first[cell, 0] = first[cell, 1] = _NOBODY
-    kept = 0
-    for k in range(listed):
-        agent = susceptible[k]
-        susceptible[kept] = agent
-        kept += world.state[agent] == SUSCEPTIBLE
-    for k in range(kept):
-        agent = susceptible[k]
-        world.turn[agent], direction, _ = _draw(turns, agent)
-        origin = world.cell[agent]
-        world.cell[agent] = destination = world.neighbours[origin, direction]
-        following[agent, 0], following[agent, 1] = first[origin, 0], first[destination, 1]
-        first[origin, 0] = first[destination, 1] = agent
-    return kept
+def _move_susceptible(world: _World, turns: Key, before: int) -> None:
+    movers, count = world.queue, 0
+    for agent in world.occupants[before, : world.bounds[before, -1]]:
+        movers[np.uint32(count)] = agent
+        world.acting[agent] = caught = world.state[agent] != SUSCEPTIBLE
+        count += not caught
+    for agent in movers[:count]:
+        world.cell[agent] = world.neighbours[world.cell[agent], _draw(turns, agent)[1]]
+    _sort(movers[:count], world.cell, world.occupants[1 - before], world.bounds[1 - before])
 
 
 @inline
@@ -172,12 +177,12 @@ def _spread(
     world: _World, key: Key, turns: Key, step: int, params: Array, count: int
 ) -> tuple[int, int, int]:
     """The turns of the infected. Gives how many are infected after, were caught, and died."""
-    ptrans, death_rate, mean, sd = params[0], params[1], params[2], params[3]
+    ptrans, death_rate = params[0], params[1]
     state, infected = world.state, world.infected
     contacts = subkey(subkey(key, _CONTACT), step)
     before, queued, k, died = count, count, 0, 0
     while k < queued:
-        agent = world.queue[k] if k >= before else infected[k]
+        agent = infected[k] if k < before else world.queue[k]
         turn, direction, fate = _draw(turns, agent)
         if k < before:  # The rest have moved already, as susceptibles.
             world.cell[agent] = world.neighbours[world.cell[agent], direction]
@@ -186,24 +191,24 @@ def _spread(
             state[agent] = DEAD if fate < death_rate else RECOVERED
             died += fate < death_rate
             continue
-        meetings = subkey(contacts, agent)
-        for entering in range(2):
-            other = world.first[world.cell[agent], entering]
-            while other != _NOBODY:
-                present = (world.turn[other] < turn) == entering
-                if present & (uniform(meetings, other) < ptrans):
-                    if state[other] == SUSCEPTIBLE:
-                        state[other] = INFECTED
-                        world.recovery[other] = step + _duration(key, other, mean, sd)
-                        infected[count] = other
-                        count += 1
-                    if not entering and not world.early[other]:
-                        world.early[other] = True
-                        world.queue[queued] = other
-                        queued += 1
-                other = world.following[other, entering]
+        meetings, cell = subkey(contacts, agent), world.cell[agent]
+        for moved in range(2):
+            row = (step + moved) & 1
+            for slot in range(world.bounds[row, cell], world.bounds[row, cell + 1]):
+                other = world.occupants[row, np.uint32(slot)]
+                if uniform(meetings, other) >= ptrans or (_draw(turns, other)[0] < turn) != moved:
+                    continue
+                if state[other] == SUSCEPTIBLE:
+                    state[other] = INFECTED
+                    world.recovery[other] = step + _duration(key, other, params)
+                    infected[count] = other
+                    count += 1
+                if not moved and not world.acting[other]:
+                    world.acting[other] = True
+                    world.queue[queued] = other
+                    queued += 1
     kept = 0
-    for k in range(count):
-        infected[kept] = agent = infected[k]
+    for agent in infected[:count]:
+        infected[kept] = agent
         kept += state[agent] == INFECTED
     return kept, count - before, died

@@ -17,6 +17,7 @@ from trajecta.simulators.kernels.jit import inline
 Key = np.uint64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 _ROOT = np.uint64(0x243F6A8885A308D3)
 
 
@@ -42,7 +43,15 @@ def uniform(key: Key, index: int | np.integer) -> float:
 
 @inline
 def exponential(key: Key, index: int | np.integer) -> float:
-    return -math.log(uniform(key, index))
+    """-log(uniform), written out so that a loop of draws can use vector instructions."""
+    bits = np.float64(uniform(key, index)).view(np.int64)
+    power = (bits - _BITS_OF_ROOT_HALF) >> 52
+    near_one = np.int64(bits - (power << 52)).view(np.float64)
+    s = (near_one - 1.0) / (near_one + 1.0)
+    series = 0.0  # log x = 2 (s + s³/3 + s⁵/5 + ...), and s² < 0.03.
+    for odd in range(19, 0, -2):
+        series = series * (s * s) + 1.0 / odd
+    return float(-(power * math.log(2.0) + 2.0 * s * series))
 
 
 @inline

@@ -49,7 +49,7 @@ def leap(
                 period += 1
                 params = table[period]
             halfway = (steps + 0.5) * step
-            apply(network.rates, counts, params, halfway, rates)
+            apply(network.dynamics, counts, params, halfway, rates)
             bad = first_bad(rates)
             if bad >= 0:
                 return bad, halfway, rates[bad]
@@ -59,7 +59,7 @@ def leap(
                 kept = counts[s] / (counts[s] + 0.5 * outflow[s]) if counts[s] > 0.0 else 1.0
                 middle[s] = (counts[s] + 0.5 * inflow[s]) * kept
                 before[s] = counts[s]
-            apply(network.rates, middle, params, halfway, rates)
+            apply(network.dynamics, middle, params, halfway, rates)
             for j in range(len(rates)):
                 if not rates[j] > 0.0:  # Such as I (I - 1) between whole numbers.
                     rates[j] = 0.0

@@ -27,8 +27,8 @@ class Network(NamedTuple):
     sources: NDArray[np.uint32]
     targets: NDArray[np.uint32]
     outside: int
-    rates: int
-    """The address of the formulas for each transition's events per day."""
+    dynamics: int
+    """The address of the formulas for the rates, or for an exact run of its loop over events."""
     outputs: int
     """The address of the formulas for the outputs."""
     step: float

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from trajecta.simulators.base import Array
 from trajecta.simulators.engine import Engine
-from trajecta.simulators.kernels.exact import exact
-from trajecta.simulators.kernels.formulas import Formulas, apply
+from trajecta.simulators.kernels.exact import WIDTH, compile_events, exact
+from trajecta.simulators.kernels.formulas import Routine, apply, compile_formulas
 from trajecta.simulators.kernels.jit import kernel
 from trajecta.simulators.kernels.leap import leap
 from trajecta.simulators.kernels.network import Network, Outcome
@@ -19,36 +17,37 @@ from trajecta.simulators.schedule import Schedule
 class Solver:
     def __init__(self, engine: Engine) -> None:
         states, flows = [*engine.initial, None], engine.flows
-        formulas = functools.partial(
-            Formulas,
-            counts=[*engine.initial, "(outside)", *(flow.key for flow in flows)],
-            params=list(engine.parameters),
-            definitions={**engine.definitions, **engine.totals},
-        )
-        self._initial = formulas(list(engine.initial.values()))
-        self._rates = formulas([flow.rate for flow in flows])
-        self._outputs = formulas(engine.outputs)
-        self._size = len(states) + len(flows)
+        counts = [*engine.initial, "(outside)", *(flow.key for flow in flows)]
+        definitions = {**engine.definitions, **engine.totals}
+        self._routines = [Routine(counts, list(engine.parameters), definitions) for _ in range(3)]
+        initial, dynamics, outputs = self._routines
+        self._initial = compile_formulas(initial, list(engine.initial.values()))
+        if engine.exact:
+            self._kernel, self._work = exact, (len(flows) + 1, WIDTH)
+            address = compile_events(dynamics, counts, flows)
+        else:
+            self._kernel, self._work = leap, (5, len(counts))
+            address = compile_formulas(dynamics, [flow.rate for flow in flows])
         network = Network(
             sources=np.array([states.index(flow.source) for flow in flows], np.uint32),
             targets=np.array([states.index(flow.target) for flow in flows], np.uint32),
             outside=states.index(None),
-            rates=self._rates.address,
-            outputs=self._outputs.address,
+            dynamics=address,
+            outputs=compile_formulas(outputs, engine.outputs),
             step=engine.step,
         )
         # Numba takes several microseconds to recognise a named tuple, in every call.
         self._network = tuple(network)
-        self._kernel = exact if engine.exact else leap
+        self._size = len(counts)
 
     def start(self, params: Array) -> Array:
         """The vector of counts at time 0."""
         counts = np.zeros(self._size)
-        _start(self._initial.address, params, counts)
+        _start(self._initial, params, counts)
         return counts
 
     def solve(self, schedule: Schedule, counts: Array, times: Array, out: Array) -> Outcome:
-        work = np.empty((5, self._size))
+        work = np.empty(self._work)
         return self._kernel(self._network, *schedule, counts, times, work, out)
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from trajecta.simulators.kernels.keyed import seed_key, subkey, uniform
+from trajecta.simulators.kernels.keyed import exponential, seed_key, subkey, uniform
 from trajecta.simulators.kernels.samplers import binomial, normal, poisson
 
 TAILS = np.geomspace(1e-12, 1e-2, 150)
@@ -64,6 +64,15 @@ def test_certain_outcomes_are_certain(n, p, k):
 
 def test_normal_draws_are_the_quantiles():
     np.testing.assert_allclose(quantiles(-2, 0), stats.norm.ppf(LEVELS), rtol=2e-9)
+
+
+def test_exponential_draws_are_minus_the_log_of_the_uniform_ones():
+    @numba.njit
+    def pairs(count):
+        return [(uniform(seed_key(3), i), exponential(seed_key(3), i)) for i in range(count)]
+
+    uniforms, exponentials = np.transpose(pairs(50_000))
+    np.testing.assert_allclose(exponentials, -np.log(uniforms), rtol=1e-15)
 
 
 def test_keyed_numbers_are_uniform_and_unrelated_to_their_neighbours():
