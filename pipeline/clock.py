@@ -30,6 +30,8 @@ class Clock:
         return float(moment.toordinal() - self.start.toordinal())
 
     def date_of(self, time: float) -> dt.date | None:
+        """The day in which a time falls, if there is a start and the calendar reaches that far."""
         if self.start is None:
             return None
-        return self.start + dt.timedelta(days=int(np.floor(time)))
+        day = self.start.toordinal() + int(np.floor(time))
+        return dt.date.fromordinal(day) if 1 <= day <= dt.date.max.toordinal() else None

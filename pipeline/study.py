@@ -137,12 +137,9 @@ class Study:
 
     def _check_parameters(self) -> None:
         names = self.space.names
+        lows = {name: parameter.low for name, parameter in self.space.parameters.items()}
         for output, each in self.settings.observations.items():
-            for name in set(each.parameters) - set(names):
-                raise InputError(
-                    f'observations.{output}: "{name}" is not in [parameters]. '
-                    f"{suggest(name, names)}"
-                )
+            each.check_parameters(lows, key=f"observations.{output}")
         for name in set(self.settings.simulator.fixed) & set(names):
             raise InputError(
                 f"parameters.{name}: it is in simulator.fixed too. Remove it from one of the two."

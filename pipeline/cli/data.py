@@ -14,9 +14,14 @@ def data(file: File, overrides: Overrides = None) -> None:
 
     campaign = load(file, overrides)
     observed = campaign.observations()
+    if not observed:
+        tell("The campaign has no [observations.NAME] table.")
     for series in observed.values():
         for text in series.notes:
             tell(text)
         for text in series.warnings:
             tell(f"Warning: {text}")
-    write_csv(observation_table(observed, campaign.settings), sys.stdout)
+    table = observation_table(observed, campaign.settings)
+    for column in ("time", "value"):  # counts read better as 56 than as 56.0
+        table[column] = [repr(float(number)).removesuffix(".0") for number in table[column]]
+    write_csv(table, sys.stdout)

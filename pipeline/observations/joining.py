@@ -35,14 +35,15 @@ class _Join:
 
     def is_known(self, times: Array) -> NDArray[np.bool_]:
         """Whether a run's running total is known at each time. Before it began, that is zero."""
-        return np.isin(times, self.edges) | ((times < self.edges[0]) & (self.edges[0] <= 0))
+        origin = float(self.edges[0])
+        return np.isin(times, self.edges) | ((times < origin) & (origin <= 0))
 
     def shared(self, times: Array, *, needed: int) -> NDArray[np.bool_]:
         """Which of the data's times can be compared: those that the simulator has too."""
         if self.settings.interpolate:
-            return (times >= self.edges[0]) | self.is_known(times)
+            return (times >= float(self.edges[0])) | self.is_known(times)
         shared = self.is_known(times)
-        spanned = np.count_nonzero((self.edges >= times[0]) & (self.edges <= times[-1]))
+        spanned = int(np.sum((self.edges >= times[0]) & (self.edges <= times[-1])))
         if shared.sum() < max(needed, min(spanned, len(times)) / 2) and not shared.all():
             raise self.unmet(times[~shared])
         return shared
@@ -235,7 +236,7 @@ def _period_counts(data: Observed, kind: Kind, join: _Join) -> tuple[Array, Arra
             f"the counts at {whens(times[unused], join.clock)} are not compared, since they make "
             "up only part of one of the simulator's periods."
         )
-    return edges[1:][complete], sums[complete], edges[:-1][complete]
+    return edges[1:][complete], sums[complete].astype(float), edges[:-1][complete]
 
 
 def _running_total(

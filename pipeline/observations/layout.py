@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,9 +16,10 @@ from trajecta.pipeline.tables.dates import looks_like_time
 from trajecta.pipeline.tables.header import Expected
 from trajecta.pipeline.tables.numbers import is_marker, looks_like_number, read_numbers
 from trajecta.pipeline.tables.rows import data_rows, is_total
-from trajecta.pipeline.tables.source import counted, printable, quoted, some
+from trajecta.pipeline.tables.source import printable, quoted, some
 from trajecta.pipeline.tables.table import Array, Column, Indices, Mask, Table, fold
 from trajecta.pipeline.tables.times import Form, Times, read_times
+from trajecta.pipeline.wording import counted
 
 _TIME_NAMES = ("date", "time", "day", "week", "t", "weekending", "epiweek", "yearweek", "month")
 
@@ -179,7 +181,8 @@ def _without_total(table: Table, keep: Mask) -> Mask:
     rows = np.flatnonzero(keep).tolist()
     if len(rows) > 1 and is_total(table, rows[-1]) and not is_total(table, rows[-2]):
         table.source.note(f"left out the totals on {table.source.places(table.lines[rows[-1:]])}.")
-        return keep & (np.arange(len(keep)) != rows[-1])
+        keep = keep.copy()
+        keep[rows[-1]] = False
     return keep
 
 
@@ -213,8 +216,11 @@ def _selected(table: Table, among: Mask, settings: ObservationSettings) -> Mask:
                     f"{source.key}.where: no row of {source.name}{narrowed} has {quoted(text)} in "
                     f"{quoted(column.name)}. {hint}"
                 )
-            found += [text] if text in alike else alike
-            if left := [other for other in alike if other not in (*found, *wanted)]:
+            # Spacing never tells regions apart, but case may, as in NA and Na.
+            same = [other for other in alike if _unspaced(other) == _unspaced(text)]
+            found += same or alike
+            near = [other for other in present if _bare(other) == _bare(text) != ""]
+            if left := [other for other in near if other not in (*found, *wanted)]:
                 source.warn(
                     f"rows with {some(map(quoted, left))} in {quoted(column.name)} are left out. "
                     f"If they are {quoted(text)} too, give both in a list in "
@@ -230,6 +236,16 @@ def _selected(table: Table, among: Mask, settings: ObservationSettings) -> Mask:
     if settings.where:
         source.note(f"where keeps {chosen.sum():,} of {counted(among.sum(), 'row')}.")
     return chosen
+
+
+def _unspaced(text: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", text).split())
+
+
+def _bare(text: str) -> str:
+    """Without the tags, accents and footnote marks that may have crept into one row's label."""
+    untagged = re.sub(r"<[^<>]*>|[¹²³]", "", text)
+    return re.sub(r"[*†‡\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(untagged)))
 
 
 def _counts(table: Table, column: Column, settings: ObservationSettings) -> tuple[Array, Mask]:

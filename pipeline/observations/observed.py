@@ -54,7 +54,7 @@ def within(
 
 def when(time: float, clock: Clock) -> str:
     """A time for a message, with its date if it has one."""
-    date = clock.date_of(time) if abs(time) < 500_000 else None
+    date = clock.date_of(time)
     return f"{time:.10g} ({date})" if date else f"{time:.10g}"
 
 

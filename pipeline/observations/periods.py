@@ -84,7 +84,7 @@ def _in_weeks(
 
 
 def _days(times: Array, clock: Clock) -> NDArray[np.datetime64]:
-    return np.datetime64(clock.start, "D") + times.astype("timedelta64[D]")
+    return np.asarray(np.datetime64(clock.start, "D") + times.astype("timedelta64[D]"))
 
 
 def usual_step(times: Array) -> float:
@@ -114,10 +114,10 @@ def period_starts(times: Array, form: Form, settings: ObservationSettings, clock
     """When the period that ends at each of the sorted, different ``times`` began."""
     if form == "months":
         days = _days(times, clock)
-        return times - 1 - (days - days.astype("datetime64[M]")).astype(float)
+        return np.asarray(times - 1 - (days - days.astype("datetime64[M]")).astype(float))
     if form == "weeks" or settings.step:
         starts = times - (settings.step or 7)
-        return np.maximum(starts, np.append(-np.inf, times[:-1])).round(9)
+        return np.asarray(np.maximum(starts, np.append(-np.inf, times[:-1])).round(9))
     return (times - period_lengths(times, usual_step(times))).round(9)
 
 

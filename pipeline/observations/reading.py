@@ -23,9 +23,10 @@ from trajecta.pipeline.observations.series import Array
 from trajecta.pipeline.observations.settings import ObservationSettings
 from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.read import read_table
-from trajecta.pipeline.tables.source import Source, counted
+from trajecta.pipeline.tables.source import Source
 from trajecta.pipeline.tables.table import Table
 from trajecta.pipeline.tables.times import Times
+from trajecta.pipeline.wording import counted
 
 
 def read_observations(

@@ -13,8 +13,9 @@ from trajecta.pipeline.clock import Clock
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.observations.layout import Entries
 from trajecta.pipeline.observations.observed import when, whens
-from trajecta.pipeline.tables.source import counted, quoted, some
+from trajecta.pipeline.tables.source import quoted, some
 from trajecta.pipeline.tables.table import Array, Indices
+from trajecta.pipeline.wording import counted
 
 
 def one_per_time(entries: Entries, rule: str | None, clock: Clock) -> Entries:
@@ -69,7 +70,7 @@ def _combine(values: Array, firsts: Indices, sizes: Indices, rule: str) -> Array
     if rule in ("min", "max"):
         return np.asarray(choose.reduceat(values, firsts))
     rows = choose.reduceat(np.where(np.isnan(values), np.nan, np.arange(len(values))), firsts)
-    return values[np.where(np.isnan(rows), firsts, rows).astype(int)]
+    return np.asarray(values[np.where(np.isnan(rows), firsts, rows).astype(int)])
 
 
 def _refusal(entries: Entries, firsts: Indices, sizes: Indices, clock: Clock) -> InputError:

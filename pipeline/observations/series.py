@@ -53,7 +53,7 @@ class Series:
             raise ValueError(f"expected trajectories (n, {len(self.run_times)}), got {runs.shape}")
         given = {name: np.reshape((params or {})[name], (-1, 1)) for name in self.parameters}
         fraction = given[self.fraction] if isinstance(self.fraction, str) else self.fraction
-        if (columns := self._columns()) is not None:
+        if (columns := self.plain_columns()) is not None:
             return np.asarray(fraction * runs[:, columns], dtype=float)
 
         counted = np.isfinite(self.starts)
@@ -94,7 +94,7 @@ class Series:
             gaps=np.empty((0, 3)),
         )
 
-    def _columns(self) -> NDArray[np.intp] | None:
+    def plain_columns(self) -> NDArray[np.intp] | None:
         """The columns of a trajectory that are the series, if it takes no arithmetic."""
         if self.delay != 0 or len(self.gaps) or self.kind != self.output_kind:
             return None

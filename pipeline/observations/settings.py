@@ -5,13 +5,14 @@ from __future__ import annotations
 import datetime as dt
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_serializer, field_validator, model_validator
 
+from trajecta.pipeline.errors import InputError, suggest
 from trajecta.pipeline.tables.format import TableFormat, Texts
 
 
@@ -91,6 +92,19 @@ class ObservationSettings(TableFormat):
         """The entries of ``[parameters]`` that describe reporting rather than the epidemic."""
         return tuple(dict.fromkeys(v for v in (self.fraction, self.delay) if isinstance(v, str)))
 
+    def check_parameters(self, lows: Mapping[str, float], *, key: str) -> None:
+        """``lows`` has the low end of each entry of ``[parameters]``."""
+        for role, name in (("fraction", self.fraction), ("delay", self.delay)):
+            if isinstance(name, str) and name not in lows:
+                raise InputError(
+                    f'{key}.{role}: "{name}" is not in [parameters]. {suggest(name, lows)}'
+                )
+            if isinstance(name, str) and lows[name] < 0:
+                raise InputError(
+                    f"parameters.{name}.low: it is {lows[name]:g}, but this is the reporting "
+                    f"{role} of {key}, which cannot be negative."
+                )
+
     @field_validator("file")
     @classmethod
     def _path_or_frame(cls, value: Any) -> Any:
@@ -107,7 +121,7 @@ class ObservationSettings(TableFormat):
     @field_serializer("file", when_used="json")
     def _describe(self, value: Any) -> str | None:
         if value is None or isinstance(value, Path):
-            return value and value.as_posix()
+            return None if value is None else value.as_posix()
         return f"<a data frame of {len(value)} rows>"
 
     @field_validator("suppressed", mode="before")

@@ -12,6 +12,7 @@ from functools import cache
 
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.tables.source import Source, quoted
+from trajecta.pipeline.tables.table import plain_digits
 
 # English, French, German, Spanish, Portuguese, Italian and Dutch, without accents.
 _MONTHS = (
@@ -36,7 +37,7 @@ _TIME_OF_DAY = re.compile(
     r"(?:t|[\s,:]+)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?)\s*([ap]\.?m\.?)?"
     r"\s*(z|[a-z]{3,4})?\s*([+-]\d\d(?::?\d\d)?)?$"
 )
-WEEK_LABEL = re.compile(r"(\d{4})[-_/ ]*(?:w|wk|week|kw|ew|s|se)[-_ ]?(\d{1,2})", re.IGNORECASE)
+WEEK_LABEL = re.compile(r"(\d{4})[-_/ ]*(?:w|wk|week|kw|ew|s|se)[-_ ]?(\d{1,2})\**", re.IGNORECASE)
 WEEK_FIRST = re.compile(r"(?:w|wk|week|kw|ew)[-_ ]?(\d{1,2})[-_/, ]+(\d{4})", re.IGNORECASE)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -110,7 +111,7 @@ def _parts(text: str) -> tuple[str, ...] | None:
     """The two or three fields of a date. A month's name becomes ``m`` and its number."""
     if len(text) > 60:
         return None
-    plain = unicodedata.normalize("NFC", text.lower()).lstrip("'")
+    plain = unicodedata.normalize("NFC", plain_digits(text).lower()).lstrip("'")
     if len(ends := re.split(r"\s(?:to|-|–)\s", plain)) == 2 and len(_parts(ends[1]) or ()) == 3:
         plain = ends[1]  # a period's time is its last day
     plain = _TIME_OF_DAY.sub("", plain.translate(str.maketrans("äçéèû", "aceeu")))
@@ -210,10 +211,7 @@ def _choose(
         source.note(f"dates are read as in {quoted(first)}, which is {possible['ymd'][first]}.")
         return "ymd"
     if "ymd" in orders and len(orders) > 1:
-        # With two-digit years, mistaking the day for the year spreads the dates over decades.
-        span = {o: max(possible[o].values()) - min(possible[o].values()) for o in orders}
-        year_first = all(span["ymd"] < span[order] for order in orders[:-1])
-        orders = ["ymd"] if year_first else orders[:-1]
+        orders = _place_the_year(possible, lines, source, near)
     if len(orders) > 1 and possible["dmy"] != possible["mdy"]:
         rest = [parts for parts in map(_parts, others) if parts]
         fits = {o: sum(_date(parts, o, near) is not None for parts in rest) for o in orders}
@@ -238,6 +236,28 @@ def _choose(
             f"{quoted(first)} is {possible[orders[0]][first]}."
         )
     return orders[0]
+
+
+def _place_the_year(
+    possible: dict[str, dict[str, dt.date]], lines: Mapping[str, int], source: Source, near: dt.date
+) -> list[str]:
+    """Mistaking the day for a two-digit year strews the dates over decades, far from ``near``."""
+    spread = {
+        order: max(near, *dates.values()) - min(near, *dates.values())
+        for order, dates in possible.items()
+    }
+    year_last = [order for order in possible if order != "ymd"]
+    rival = min(year_last, key=spread.__getitem__)
+    if spread[rival] <= spread["ymd"]:
+        return year_last
+    if spread[rival] > 2 * spread["ymd"]:
+        return ["ymd"]
+    text = next(text for text in lines if possible[rival][text] != possible["ymd"][text])
+    raise source.error(
+        f"{quoted(text)} could be {possible[rival][text]} or {possible['ymd'][text]}. "
+        f"Set {source.setting('date_format', rival, 'ymd')}.",
+        line=lines[text],
+    )
 
 
 def _refuse_half_converted(

@@ -163,7 +163,7 @@ def _try(
     index, fit = find_header(rows if source.form.header is None else rows[:1], expected)
     width = len(rows[index])
     below = [len(row) for row in rows[index + 1 :] if row]
-    agreement = below.count(width) / len(below) if below else 1.0
+    agreement = below.count(width) / len(below) if below else float(index == 0)
     splits = width > 1 and agreement > 0.5
     # Spaces and commas also occur inside cells, so an earlier delimiter wins a tie.
     names = fit.names if splits or delimiter != " " else 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import gzip
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
@@ -51,21 +52,17 @@ def _detect(path: Path, source: Source, expected: Expected) -> str:
         if head.startswith(mark):
             source.note(f"read as {encoding.removesuffix('-sig').upper()}, by its byte-order mark.")
             return encoding
-    if b"\0" in head:
-        return _without_mark(head, source)
+    # Digits and delimiters in UTF-16 have a zero in every other byte.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
+        source.note("read as UTF-16, since every other byte is zero.")
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
+        raise source.error("it is not text, a workbook or Parquet. Save the table as CSV or xlsx.")
     foreign = _first_block_not_utf8(path, source)
     if foreign is None:
         return "utf-8"
     return _code_page(head if head.startswith(foreign[:100]) else head + foreign, source, expected)
-
-
-def _without_mark(head: bytes, source: Source) -> str:
-    """Digits and delimiters in UTF-16 have a zero in every other byte."""
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) < len(head) / 8 or min(even, odd) > max(even, odd) / 8:
-        raise source.error("it is not text, a workbook or Parquet. Save the table as CSV or xlsx.")
-    source.note("read as UTF-16, since every other byte is zero.")
-    return "utf-16-le" if odd > even else "utf-16-be"
 
 
 def _first_block_not_utf8(path: Path, source: Source) -> bytes | None:

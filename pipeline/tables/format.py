@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -57,7 +58,7 @@ class TableFormat(Section):
     @field_validator("date_format")
     @classmethod
     def _known_date_format(cls, form: str | None) -> str | None:
-        if form is None or form in DATE_FORMATS or "%y" in form.lower():
+        if form is None or form in DATE_FORMATS or re.search("%[yYG]", form):
             return form
         choices = ", ".join(f'"{name}"' for name in DATE_FORMATS)
         raise ValueError(f'should be one of {choices}, or a pattern with a year such as "%d%m%Y"')

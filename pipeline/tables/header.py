@@ -43,7 +43,9 @@ def find_header(rows: Sequence[Sequence[str]], expected: Expected) -> tuple[int,
         words = [cell for cell in cells if not cell.isdigit()]
         folded = {fold(cell) for cell in (cells if any(map(str.isdigit, names)) else words)}
         folded |= {fold(cell).lstrip("#") for cell in cells[:1]}
-        wide = len(cells) >= max(min(usual, 2), 0.75 * usual)
+        # An index column, or those under a merged cell, have no name.
+        wide = len(cells) >= max(min(usual, 2), min(0.75 * usual, usual - 1))
+        wide |= len(cells) > 1 and bool(likely & folded) and not any(map(_starts_with_digit, cells))
         return Fit(len(names & folded), wide, len(likely & folded))
 
     fits = [fit(cells) for cells in filled] or [Fit(0, False, 0)]

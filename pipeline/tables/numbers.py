@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from trajecta.pipeline.tables.format import TableFormat
 from trajecta.pipeline.tables.source import quoted
-from trajecta.pipeline.tables.table import Array, Column, Mask, Table, matches
+from trajecta.pipeline.tables.table import Array, Column, Mask, Table, matches, plain_digits
 
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "nat", "<na>", "null", "none", "missing", "unknown"}
@@ -51,7 +51,7 @@ class Numbers:
 
 
 def looks_like_number(cell: str) -> bool:
-    return _EITHER.match(cell.replace("−", "-").rstrip("*†‡% ")) is not None
+    return _EITHER.match(plain_digits(cell).replace("−", "-").rstrip("*†‡% ")) is not None
 
 
 def is_missing(cell: str, form: TableFormat) -> bool:
@@ -166,6 +166,9 @@ def _tidy(text: pa.Array, table: Table, column: Column, used: Mask) -> pa.Array:
             f"{quoted(column.name)} has numbers with a footnote mark, such as {quoted(example)}. "
             "They are used as they stand."
         )
+    if (foreign := matches(text, r"[^\P{Nd}0-9]")).any():
+        plain = [plain_digits(cell) for cell in text.filter(foreign).to_pylist()]
+        text = pc.replace_with_mask(text, pa.array(foreign), pa.array(plain, text.type))
     ending = r"[*†‡]+|%" if table.source.form.percent else r"[*†‡]+"
     text = pc.replace_substring_regex(text, rf"(\d)[ \xa0]?({ending})$", r"\1")
     return pc.replace_substring_regex(pc.utf8_ltrim(text, "'"), "^[−–]", "-")
@@ -196,7 +199,9 @@ def _decimal_mark(
     open_question = fits["."] & used & matches(text, "[.,]")
     if not open_question.any():
         return "."
-    whole = _cast(text.filter(fits["."] & used & ~open_question), ".")
+    typed = column.typed_numbers()[used]
+    plain = _cast(text.filter(fits["."] & used & ~open_question), ".")
+    whole = np.append(plain, typed[np.isfinite(typed)])
     return _settle(table, column, text.filter(open_question).to_pylist(), whole, counts)
 
 
@@ -206,25 +211,24 @@ def _settle(table: Table, column: Column, cells: list[str], whole: Array, counts
     seen = "." if "." in example else ","
     one_mark = all(seen in cell for cell in cells)
     elsewhere = _mark_elsewhere(table, column)
-    # A series that passes from the hundreds to 1.234 has passed a thousand.
-    crosses = bool(
-        len(whole)
-        and 100 <= abs(whole).max() < 1000
-        and abs(_cast(pa.array(cells), seen)).min() < 10
-    )
+    # A series that passes from the hundreds to 1.234 has passed a thousand. And whatever writes
+    # 5 for 5.000 would not write 2.340 for 2.34.
+    largest = abs(whole).max(initial=0)
+    rises = largest >= 100 and abs(_cast(pa.array(cells), seen)).min() < 10
+    grouped = 0 < largest < 1000 and (rises or any(cell.endswith("0") for cell in cells))
     usual = {",": ".", " ": ".", ";": ","}.get(source.delimiter or "")
     say, mark, reason = source.note, None, ""
     if not one_mark:
         pass
-    elif elsewhere and not (crosses and elsewhere == seen):
+    elif elsewhere and not (grouped and elsewhere == seen):
         mark, reason = elsewhere, f"other columns have a decimal {_NAMES[elsewhere]}"
     elif seen == "," and usual == "." and (counts or len(whole)):
         mark, reason = ".", "the file is separated by commas"
-    elif crosses and counts and seen != usual and not elsewhere:
+    elif grouped and counts and seen != usual and not elsewhere:
         say, mark, reason = source.warn, _OTHER[seen], "the other values are whole and below 1000"
-    elif seen == "." and usual != "," and not crosses and not counts:
+    elif seen == "." and usual != "," and not grouped and not counts:
         mark, reason = ".", "nothing suggests thousands"
-    elif seen == usual == "." and not crosses:
+    elif seen == usual == "." and not grouped:
         say, mark, reason = source.warn, ".", "the file is separated by commas"
     as_decimal, as_thousands = example.replace(",", "."), example.replace(seen, "")
     if mark is None:

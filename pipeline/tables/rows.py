@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 
 from trajecta.pipeline.tables.dates import looks_like_time
 from trajecta.pipeline.tables.numbers import is_marker, looks_like_number
-from trajecta.pipeline.tables.source import counted, quoted
+from trajecta.pipeline.tables.source import quoted
 from trajecta.pipeline.tables.table import Column, Mask, Table, matches
+from trajecta.pipeline.wording import counted
 
 _NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte)( ?:| \D)", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|gesamt|summe|totaal|totale", re.IGNORECASE)
@@ -27,13 +28,16 @@ def data_rows(table: Table, *, keys: Sequence[Column], values: Sequence[Column])
     keep = ~table.blank()
     skipped = _comments(table) | _repeated_headers(table)
     rows = np.flatnonzero(keep & ~skipped)
-    for end in (rows[::-1], rows):
-        for row in end:
-            if skipped[row] or not _is_prose(table, int(row), keys, values):
-                break
-            skipped[row] = True
     if not len(rows):
         raise table.source.error("it has a header but no rows.")
+    # Without keys a row's position is its time, so nothing but units is dropped from the top.
+    for end in (rows[::-1], rows) if keys else (rows[::-1],):
+        for row in end:
+            if not _is_prose(table, int(row), keys, values):
+                break
+            skipped[row] = True
+    if len(rows) > 1 and _gives_units(table, rows[0], rows[1], keys):
+        skipped[rows[0]] = True
     if skipped[rows].all():  # then it is not prose, and parsing it will say what is wrong
         skipped[rows] = False
     keep &= ~skipped
@@ -75,9 +79,22 @@ def _is_prose(table: Table, row: int, keys: Sequence[Column], values: Sequence[C
         return False
     if not any(looks_like_number(column.cell(row)) for column in (*keys, *values)):
         # Without keys, a label beside blank values is a period with no count.
-        return bool(keys) or " " in words[0] or words[0] in cells
+        wordy = not re.fullmatch(r"(\S+ )?\S*\d\S*", words[0])
+        return bool(keys) or (wordy and (" " in words[0] or words[0] in cells))
     # A row with numbers is data with a mistyped or missing cell, unless it begins as prose does.
     return is_total(table, row) or (words[0] == cells[0] and bool(re.match(r"\D\S* \D", cells[0])))
+
+
+def _gives_units(table: Table, row: int, below: int, keys: Sequence[Column]) -> bool:
+    """Whether a row has only words or dashes, and has them above numbers or dates."""
+    pairs = zip(table.row(row), table.row(below), strict=True)
+    words = [pair for pair in pairs if not is_marker(pair[0], table.source.form)]
+    if not keys and len(table.columns) == 1:
+        return any(re.fullmatch(r"\(\D+\)|\[\D+\]", word) for word, _ in words)
+    return bool(words or keys) and all(
+        not re.match(r"\W*\d", word) and (looks_like_number(datum) or looks_like_time(datum))
+        for word, datum in words
+    )
 
 
 def is_total(table: Table, row: int) -> bool:
@@ -103,7 +120,7 @@ def _could_be_data(table: Table, row: int, values: Sequence[Column]) -> bool:
     cells = [column.cell(row) for column in values]
     terse = all(re.fullmatch(r"\S+", c.cell(row)) and c.cell(row) != c.name for c in values)
     terse = terse and not table.columns[0].cell(row).startswith("#")
-    return (terse or any(map(looks_like_number, cells))) and not is_total(table, row)
+    return not is_total(table, row) if any(map(looks_like_number, cells)) else terse
 
 
 def _spilled(table: Table) -> Mask:

@@ -20,9 +20,10 @@ from trajecta.pipeline.tables.header import Expected
 from trajecta.pipeline.tables.numbers import looks_like_number, read_complete, read_numbers
 from trajecta.pipeline.tables.read import read_table
 from trajecta.pipeline.tables.rows import data_rows
-from trajecta.pipeline.tables.source import Source, counted, quoted
+from trajecta.pipeline.tables.source import Source, quoted
 from trajecta.pipeline.tables.table import Array, Column, Indices, Table
 from trajecta.pipeline.tables.times import read_times
+from trajecta.pipeline.wording import counted
 
 Scalar = TypeVar("Scalar", np.float64, np.int64)
 
@@ -87,6 +88,8 @@ def read_runs(
     values = {name: np.full(shape, np.nan) for name in outputs}
     for name, column in zip(outputs, columns[len(parameters) :], strict=True):
         values[name].ravel()[cells] = read_numbers(table, column, counts=True, infinite=True).values
+        if np.isnan(values[name]).all():
+            raise source.error(f"{quoted(column.name)} holds no numbers, so every run would fail.")
     _warn_of_gaps(table, values, first_rows)
     return ImportedRuns(x, seeds, times, values, tuple(source.warnings))
 
@@ -174,6 +177,8 @@ def _seeds(table: Table, column: Column) -> NDArray[np.int64]:
 
 def _seed(text: str) -> int:
     """The seed that a cell holds, or -1."""
+    if len(text) < 19 and text.isdecimal():
+        return int(text)
     if looks_like_number(text) and re.fullmatch(r"\d{1,3}(\D\d{3})+", text):
         text = re.sub(r"\D", "", text)
     if whole := re.fullmatch(r"([0-9]{1,19})([.,]0*)?", text):

@@ -83,7 +83,3 @@ def some(items: Iterable[object], *, shown: int = 3) -> str:
     every = list(items)
     first = ", ".join(str(item) for item in every[:shown])
     return first if len(every) <= shown else f"{first} and {len(every) - shown:,} more"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (int(number) != 1)}"

@@ -21,7 +21,7 @@ Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 # Spaces of every width, zero-width marks, a stray byte-order mark and the DOS end-of-file mark.
-PADDING = " \t\r\n\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff\x1a"
+PADDING = " \t\r\n\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff\x1a\0"
 
 _LOOK_ALIKES = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"")
 _SPACING = re.compile(f"[\\s_{PADDING}]+")
@@ -31,6 +31,14 @@ def fold(name: str) -> str:
     """A name without the differences of case, spacing and typography that people do not see."""
     plain = unicodedata.normalize("NFKC", name).translate(_LOOK_ALIKES).casefold()
     return _SPACING.sub("", plain).lstrip("'")
+
+
+def plain_digits(text: str) -> str:
+    """Full-width, Arabic and other digits as 0 to 9. Superscripts stay, since they mark notes."""
+    if text.isascii():
+        return text
+    marks = text.translate(str.maketrans("．，－／：", ".,-/:"))
+    return "".join(str(unicodedata.decimal(letter, letter)) for letter in marks)
 
 
 def matches(labels: pa.Array, pattern: str) -> Mask:

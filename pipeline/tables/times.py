@@ -28,6 +28,8 @@ _DATE_WORD = re.compile("date|datum|fecha", re.IGNORECASE)
 _YEAR_WORD = re.compile("year|yr|jahr|ann[eé]e|a[nñ]o|jaar", re.IGNORECASE)
 _MONTH_WORD = re.compile("month|monat|mois|^m[eê]s|maand", re.IGNORECASE)
 
+_NUMBERED = re.compile(r"(day|week|wk)[ _]?(\d{1,6})", re.IGNORECASE)
+
 _SERIAL_ZERO = {"serial": dt.date(1899, 12, 30), "serial1904": dt.date(1904, 1, 1)}
 _SERIALS = (20_000, 80_000)  # 1954 to 2119
 
@@ -53,10 +55,16 @@ def read_times(table: Table, columns: Sequence[Column], start: dt.date | None) -
     if not lines:
         raise source.error(f"{quoted(columns[0].name)} holds no times.")
     header = " ".join(column.name for column in columns)
+    if all(map(_NUMBERED.fullmatch, lines)):
+        source.note(
+            f"the numbers in labels such as {quoted(next(iter(lines)))} are simulator time."
+        )
+        numbers = [_NUMBERED.fullmatch(text) for text in texts]
+        return Times(np.array([float(n[2]) if n else np.nan for n in numbers])[codes], "numbers")
     if len(columns) == 1 and _are_plain_numbers(list(lines), header, source, start):
         _refuse_coded_dates(lines, header, source, start)
         source.note(f"{quoted(header)} holds numbers, which are taken as simulator time.")
-        return Times(read_numbers(table, columns[0]).values, "numbers")
+        return Times(_checked_numbers(table, columns[0]), "numbers")
     if start is None:
         text, line = next(iter(lines.items()))
         raise source.error(
@@ -102,6 +110,24 @@ def _are_plain_numbers(
     if any(_is_serial(text) for text in texts) and (start or _DATE_WORD.search(header)):
         return not all(_is_serial(text) or not looks_like_number(text) for text in texts)
     return True
+
+
+def _checked_numbers(table: Table, column: Column) -> Array:
+    source, values = table.source, read_numbers(table, column).values
+    if (huge := np.abs(values) > 1e15).any():
+        row = np.argmax(huge)
+        raise table.error(
+            row, f"{quoted(column.cell(row))} is too large for a time. Mend the cell."
+        )
+    if WEEK_WORD.search(column.name) and not source.form.date_format and len(values) <= 53:
+        steps = np.diff(values)
+        if np.count_nonzero(steps != 1) == 1 and steps.min() in (-51, -52):
+            raise table.error(
+                np.argmin(steps) + 1,
+                "the week numbers start again with the new year. Give the year's column too, as "
+                'in time = ["year", "week"], or replace time by first and step.',
+            )
+    return values
 
 
 def _refuse_coded_dates(

@@ -44,6 +44,7 @@ FORMS = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "code page": ("Fälle im März\n" + CLEAN).encode("cp1252"),
+    "zeros at the end": CLEAN + "\0" * 4,
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -67,6 +68,7 @@ FORMS = {
     "case and spacing": CLEAN.replace("Date,Cases", " DATE , cases"),
     "header as a comment": "# " + CLEAN,
     "cell of two lines": 'Date,Note,Cases\n2020-03-01,"a,\nb",5\n2020-03-02,,1200\n2020-03-03,,7',
+    "index column": ",Date,Cases\n0,2020-03-01,5\n1,2020-03-02,1200\n2,2020-03-03,7\n",
     "any order": "Cases,Date\n7,2020-03-03\n5,2020-03-01\n1200,2020-03-02\n",
     "dates across": "Place,2020-03-01,2020-03-02,2020-03-03,Total\nHere,5,1200,7,1212\n",
     "xlsx": workbook(Data=ROWS),
@@ -205,6 +207,21 @@ def test_rows_and_line_numbers_do_not_depend_on_where_blocks_end(read, monkeypat
 def test_a_row_that_is_cut_short_is_reported(read):
     observed = read("Date,Cases,Deaths\n2020-03-01,50,1\n2020-03-02,6", column="Cases")
     assert "line 3" in observed.warnings[0]
+
+
+def test_a_workbook_keeps_its_numbers_and_the_zeros_of_its_codes(read):
+    book = openpyxl.load_workbook(
+        io.BytesIO(workbook(A=[["day", "code", "n"], [1, 6, 1.234], [2, 6, 987], [3, 6, "<5"]]))
+    )
+    for cell in book.active["B"]:
+        cell.number_format = "00"
+    book.save(file := io.BytesIO())
+    assert pairs(read(file.getvalue(), where={"code": "06"})) == [(1, 1.234), (2, 987)]
+
+
+def test_a_second_row_of_headings_is_reported(read):
+    observed = read("Date,Cases,\n,Total,New\n2020-03-01,5,5\n", column="Cases")
+    assert '"Total New"' in observed.warnings[0]
 
 
 def test_a_data_frame_stands_in_for_a_file(read):

@@ -73,6 +73,8 @@ def test_a_two_digit_year_is_the_one_nearest_the_start(read):
     [
         (("13/03/2020", "14/03/2020", "03/15/2020"), "line 4: .* cannot be day first"),
         (("2020-03-01", "2020-02-30"), 'line 3: "2020-02-30" is not a date'),
+        (("17/01/16",), "could be 2016-01-17 or 2017-01-16"),
+        ((1, 1e300), "too large"),
         (("1 Mar", "2 Mar"), "lacks a day or a year"),
         (("2020-11-03", "2020-12-03", "13/03/2020"), "swapped day and month"),
         (("2020-W10", "2020-W54"), "line 3: 2020 has no week 54"),
@@ -91,6 +93,9 @@ def test_dates_need_a_start(read):
 def test_numbers_are_simulator_time_in_the_given_unit(read):
     assert read(column(1, 2.5, header="day")).times.tolist() == [1, 2.5]
     assert read(column(1, 2, header="week"), time_unit=7).times.tolist() == [7, 14]
+    assert read(column("Day 1", "Day 2")).times.tolist() == [1, 2]
+    with pytest.raises(InputError, match="line 4: the week numbers start again"):
+        read(column(51, 52, 1, 2, header="week"))
     assert read(column(43892), date_format="number").times.tolist() == [43892]
 
 
@@ -161,6 +166,14 @@ def test_without_a_time_column_a_blank_row_keeps_its_place(read):
         observed = read(text, first=dt.date(2020, 3, 7), step=7)
         assert observed.times.tolist() == [7, 21]
         assert "blank row (line 3)" in observed.warnings[0]
+
+
+def test_without_a_time_column_only_units_are_dropped_from_the_top(read):
+    for text in ("Cases,Rate\n,per day\n5,1\n6,1\n", "Cases\n(people)\n5\n6\n"):
+        assert read(text, first=1, step=1).times.tolist() == [1, 2]
+    for text in ("Cases\nabout 4\n5\n", "Cases,Rate\ninf,1\n5,1\n", "Cases\n4\nabout 5\n"):
+        with pytest.raises(InputError, match="not a finite number"):
+            read(text, first=1, step=1)
 
 
 def test_without_a_time_column_a_row_of_totals_is_not_a_period(read):

@@ -23,8 +23,10 @@ def series(*cells, delimiter=","):
         (",", ("1.234", "0.5"), [1.234, 0.5]),
         (";", ("1.234,5", "2.000"), [1234.5, 2000]),
         (";", ("1.234.567", "1.234"), [1234567, 1234]),
+        (";", ("5", "2.340"), [5, 2340]),
         (";", ("987", "1.234"), [987, 1234]),
         (";", ("1 234", "2\u202f345,5", "3'456"), [1234, 2345.5, 3456]),
+        (",", ("１２．５", "٣"), [12.5, 3]),
         (",", ("+5", "\u22123", "1e3", "007", "12*", "'4"), [5, -3, 1000, 7, 12, 4]),
     ],
 )
@@ -121,8 +123,10 @@ def test_where_compares_text(read):
 
 
 def test_other_spellings_of_a_region_are_reported(read):
-    observed = read("day,state,cases\n1,Ohio,1\n2,OHIO,2\n", where={"state": "Ohio"})
-    assert '"OHIO"' in observed.warnings[0]
+    text = "day,state,cases\n1,New York,1\n2,New\xa0York,2\n3,NEW YORK,3\n4,New York*,4\n"
+    observed = read(text, where={"state": "New York"})
+    assert observed.values.tolist() == [1, 2]
+    assert '"NEW YORK", "New York*"' in observed.warnings[0]
 
 
 def test_a_name_written_once_can_be_filled_down(read):

@@ -70,6 +70,7 @@ def test_floats_and_large_seeds_keep_every_digit(runs):
         (LONG.replace("run", "id"), r'no "run" column.*simulator\.format\.rename'),
         (LONG.replace("time", "day"), 'no "time" column'),
         (LONG.replace("beta", "betas"), '"beta" is not in runs.csv. Did you mean "betas"'),
+        ("beta,cases\n1,\n", '"cases" holds no numbers'),
         ("beta;cases\n1.234;5\n", r"simulator\.format\.decimal"),
     ],
 )
