@@ -1,9 +1,9 @@
 """A GP whose noise varies with x, fitted to replicated runs. It ignores seeds.
 
 The likelihood is that of Binois, Gramacy and Ludkovski, Practical heteroskedastic Gaussian process
-modeling for large simulation experiments: exact for all the runs, at the cost of the distinct points.
-Their latent noise has a value per point. Here it is a GP on a few knots, so it stays smooth where
-points have one run each.
+modeling for large simulation experiments: exact for all the runs, at the cost of the distinct
+points. Their latent noise has a value per point. Here it is a GP on a few knots, so it stays smooth
+where points have one run each.
 """
 
 from __future__ import annotations

@@ -92,13 +92,21 @@ def _failures(store: Store) -> Frames:
 
 def _matches(store: Store) -> Frames:
     matches = _group(store, "matches", "Only a campaign with [observations] has matches.")
-    frame = _jobs(store.runs(), matches["run"].to_numpy())
-    distances = matches["distance"].to_numpy()
+    yield _scored(store, matches)
+
+
+def _pareto(store: Store) -> Frames:
+    yield _scored(store, _group(store, "pareto", "It is made by a search for two or more series."))
+
+
+def _scored(store: Store, chosen: xr.Dataset) -> pd.DataFrame:
+    frame = _jobs(store.runs(), chosen["run"].to_numpy())
+    distances = chosen["distance"].to_numpy()
     frame[_free("distance", frame)] = distances.max(axis=1)
     if distances.shape[1] > 1:
-        for name, values in zip(matches["output"].to_numpy(), distances.T, strict=True):
+        for name, values in zip(chosen["output"].to_numpy(), distances.T, strict=True):
             frame[_free(f"distance_{name}", frame)] = values
-    yield frame
+    return frame
 
 
 def _summary(store: Store) -> Frames:
@@ -148,6 +156,7 @@ def _sobol(store: Store) -> Frames:
 TABLES: dict[str, Callable[[Store], Frames]] = {
     "runs": _runs,
     "matches": _matches,
+    "pareto": _pareto,
     "summary": _summary,
     "failures": _failures,
     "posterior": _posterior,

@@ -3,9 +3,9 @@
     y(x, seed) = surface(x) + spread(x) * (effect(x, seed) + white noise)
 
 The separable CRNGP gives both one kernel, yet they could hardly differ more. The surface is smooth
-and nearly linear. A seed's effect is mostly an offset, which wanders like Brownian motion as x moves
-and single events flip. So the surface has a linear trend and a Matérn 5/2 kernel, and the effect an
-exponential one. The white noise is what a seed forgets at the least change of x.
+and nearly linear. A seed's effect is mostly an offset, which wanders like Brownian motion as x
+moves and single events flip. So the surface has a linear trend and a Matérn 5/2 kernel, and the
+effect an exponential one. The white noise is what a seed forgets at any change of x.
 
 The columns of y are independent, as principal components are. They share their lengthscales.
 """
@@ -54,7 +54,7 @@ class AdditivePrior:
         return np.outer(self.spread(x) ** 2, self.seed_variance)
 
     def memory(self, correlation: Array) -> Array:
-        """The correlation ``(n, columns)`` of one seed's effects, given `seed_kernel`'s ``(n,)``."""
+        """The correlation ``(n, columns)`` of a seed's effects, given `seed_kernel`'s ``(n,)``."""
         return (1 - self.white_share) * correlation[:, None] ** self.forgetting
 
 

@@ -83,7 +83,7 @@ def fit_local(
     axis: int | None = None,
     family: Family = "gaussian",
 ) -> LocalPrior:
-    """Cut time, or input ``axis``, into at most ``parts`` equal shares of the data, and fit each."""
+    """Cut time, or input ``axis``, into at most ``parts`` equal shares, and fit each."""
     values = np.sort(times if axis is None else runs.x[:, axis])
     parts = max(min(parts, len(values) // (1 if axis is None else FEWEST_RUNS)), 1)
     cuts = np.unique(values[np.arange(1, parts) * len(values) // parts])

@@ -1,5 +1,6 @@
-"""The CRNGP of Fadikar et al., Trajectory-oriented optimization of stochastic epidemiological models.
+"""The common-random-number GP over (x, seed, time).
 
+It is that of Fadikar et al., Trajectory-oriented optimization of stochastic epidemiological models.
 All runs share one time grid, so the covariance is K(x, seed) ⊗ K(t) and is never formed.
 """
 

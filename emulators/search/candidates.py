@@ -39,8 +39,7 @@ class Scout:
             self.window.best_of_each_seed()[: ELITE // 2],
         ]
         parents = runs[rng.choice(elite, count)]
-        steps = rng.standard_normal(parents.x.shape) / np.sqrt(runs.x.shape[1])
-        steps *= self.lengths(count, SHORTEST_STEP, LONGEST_STEP)
+        steps = self.steps(count, SHORTEST_STEP, LONGEST_STEP)
         # The difference of two good runs points along the ridge that they lie on.
         along = runs.x[rng.choice(elite, count)] - runs.x[rng.choice(elite, count)]
         x = parents.x + steps + along * self.lengths(count, 0.01, 1.0)
@@ -86,6 +85,12 @@ class Scout:
             curvature = np.where(held[..., None], identity, curvature)
             pull = np.where(held, x - anchors, pull)
         return Runs(x, runs.seeds)
+
+    def steps(self, count: int, shortest: float, longest: float) -> Array:
+        """In any direction, ``(count, d)``."""
+        inputs = self.window.runs.x.shape[1]
+        directions = self.rng.standard_normal((count, inputs)) / inputs**0.5
+        return directions * self.lengths(count, shortest, longest)
 
     def lengths(self, count: int, shortest: float, longest: float) -> Array:
         """Log-uniform, ``(count, 1)``."""

@@ -23,9 +23,9 @@ class Components:
     """A map from residuals to *scores*, from which each target's misfit follows.
 
     A target's *features* are its residuals' coordinates in a few leading directions, and the length
-    of what those leave out, so together they have the residuals' own length. Scores are all targets'
-    features turned to the axes in which seeds differ independently. There, the shift of a whole
-    curve that comes of an early or late take-off is one score, shared by all targets.
+    of what those leave out, so together they have the residuals' own length. Scores are all
+    targets' features turned to the axes in which seeds differ independently. There, the shift of a
+    whole curve that comes of an early or late take-off is one score, shared by all targets.
     """
 
     bases: Sequence[Array]

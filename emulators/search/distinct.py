@@ -26,7 +26,8 @@ SHORTLIST = 6
 VARIANTS = 12
 SAMPLES = 64
 WIDTH = 0.6
-SOFTNESS = 0.06
+SOFTNESS = 0.01
+SIDESTEP = 0.3
 STRIDE = 0.03
 BREAK_EVEN = 0.7
 """Of the average yield. It is below 1 because a follow-up that misses improves the next one."""
@@ -66,7 +67,10 @@ class Prospector:
         each = np.repeat(shortlist, VARIANTS)
         stiffness = self._stiffness(scout.lengths(len(each), STRIDE / 10, STRIDE * 10))
         stiffness *= np.exp(scout.rng.standard_normal(stiffness.shape))
-        variants = scout.steer(self.surrogate, first[each], anchors.x[each], stiffness)
+        # A seed that falls just short needs fresh luck, which a step along the ridge buys.
+        sidesteps = scout.steps(len(each), SIDESTEP / 30, SIDESTEP)
+        starts = Runs(scout.snap((first.x[each] + sidesteps).clip(0, 1)), first.seeds[each])
+        variants = scout.steer(self.surrogate, starts, anchors.x[each] + sidesteps, stiffness)
         chances = self.chances(variants) * ~variants.among(window.runs + window.failed)
         best = VARIANTS * np.arange(len(shortlist)) + chances.reshape(-1, VARIANTS).argmax(axis=1)
         best = best[np.argsort(-chances[best], kind="stable")[:count]]

@@ -30,6 +30,7 @@ Goal = Literal["distinct", "closest"]
 
 FEWEST_RUNS = 5
 CANDIDATES = 160
+DRAWS_PER_CANDIDATE_SET = 16
 NEW_SEED_SHARE = 0.15
 GROWTH = 1.35
 HOPELESS = 0.01
@@ -135,7 +136,7 @@ class Search:
         while len(chosen) < count:
             if strategy.goal == "distinct":
                 closed = np.concatenate([closed, chosen.seeds])
-            wanted = count - len(chosen)
+            wanted = min(count - len(chosen), DRAWS_PER_CANDIDATE_SET)
             chosen += self._sample(surrogate, viability, scout, wanted, closed, pending + chosen)
         return chosen
 
@@ -151,7 +152,7 @@ class Search:
         usual = self.history.recent_yield()
         follow_ups, chances = prospector.follow_ups(count, closed)
         probes, by_luck = prospector.probes(count)
-        bar = max(by_luck, HOPELESS, 0.0 if last else distinct.BREAK_EVEN * usual)
+        bar = max(1.3 * by_luck, HOPELESS, 0.0 if last else distinct.BREAK_EVEN * usual)
         worthwhile = follow_ups[chances > bar]
         spare = count - len(worthwhile)
         if by_luck < HOPELESS and not len(self.history.matched_seeds()):
@@ -213,7 +214,7 @@ class Search:
 
 def usual_design(inputs: int, budget: int) -> tuple[int, int]:
     """The points and replicates of the first stage. It is small: the search explores as it goes."""
-    return max(min(2 * inputs + 2, budget // 6), 1), 2
+    return max(min(2 * inputs + 2, budget // 6), 1), min(2, budget)
 
 
 def _checkpoint(runs: int) -> int:

@@ -1,4 +1,4 @@
-"""The emulators that a search can use, each fitted to a window and then conditioned on later ones."""
+"""The emulators of a search, each fitted to one window and then conditioned on later ones."""
 
 from __future__ import annotations
 

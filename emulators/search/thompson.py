@@ -25,7 +25,7 @@ def thompson(
 ) -> Runs:
     """Up to ``count`` of the candidates. Only one on a new seed can be chosen more than once.
 
-    ``seen`` holds the misfits ``(runs, targets)`` so far. With several targets, the pending runs and
+    ``seen`` holds the misfits ``(runs, targets)`` so far. With several targets, pending runs and
     those already chosen join them at their drawn values, so each proposal adds what they will not.
     """
     pending = pending[-MOST_PENDING:] if seen.shape[1] > 1 else pending[:0]

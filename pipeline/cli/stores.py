@@ -33,13 +33,25 @@ def status(
         print(closing.summary(figures), *closing.details(figures), sep="\n")
 
 
+def report(
+    store: StorePath,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The file; by default beside the store.")
+    ] = None,
+) -> None:
+    """Write one self-contained HTML file, and print its path. Works while the campaign runs."""
+    from trajecta.pipeline.report.page import write_report
+
+    print(write_report(store_of(store), output))
+
+
 def export(
     store: StorePath,
     what: Annotated[
         str | None,
         typer.Option(
-            help="runs (the default), matches, summary, failures, posterior, region, sobol, "
-            "forecast, forecast-quantiles, forecast-summary, backtest or hubverse."
+            help="runs (the default), matches, pareto, summary, failures, posterior, region, "
+            "sobol, forecast, forecast-quantiles, forecast-summary, backtest or hubverse."
         ),
     ] = None,
     output: Annotated[

@@ -1,0 +1,5 @@
+"""Trajectory search: a design, then (x, seed) pairs proposed whenever workers come free."""
+
+from trajecta.pipeline.methods.search.method import Search
+
+__all__ = ["Search"]
