@@ -1,0 +1,33 @@
+"""History matching: emulate, rule out what is implausible, and run again in what is left."""
+
+from trajecta.emulators.history.conflict import Conflict, find_conflict
+from trajecta.emulators.history.emulators import Kind, Runs, UnsuitableRuns, choose_emulator
+from trajecta.emulators.history.implausibility import Target
+from trajecta.emulators.history.region import Region, narrow, thin
+from trajecta.emulators.history.wave import (
+    Criteria,
+    Subject,
+    Wave,
+    fit_wave,
+    last_implausibility,
+    waves_passed,
+)
+
+__all__ = [
+    "Conflict",
+    "Criteria",
+    "Kind",
+    "Region",
+    "Runs",
+    "Subject",
+    "Target",
+    "UnsuitableRuns",
+    "Wave",
+    "choose_emulator",
+    "find_conflict",
+    "fit_wave",
+    "last_implausibility",
+    "narrow",
+    "thin",
+    "waves_passed",
+]

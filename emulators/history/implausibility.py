@@ -1,0 +1,55 @@
+"""Targets, and how implausible it is that the simulator meets them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from trajecta.emulators.gp import Array
+from trajecta.emulators.links import Belief
+
+
+@dataclass(frozen=True)
+class Target:
+    """An interval, or with ``low == high`` a value."""
+
+    low: float
+    high: float
+    sd: float = 0.0
+    """Of the observation's error."""
+    discrepancy: float = 0.0
+    """The sd of the difference between the best simulator and the world."""
+    single_run: bool = True
+    """Whether the target is one realisation, and so also varies as runs do, or their mean."""
+
+    def distance(self, values: Array) -> Array:
+        """To the nearer end; negative inside the interval."""
+        return np.maximum(self.low - values, values - self.high)
+
+    def tolerance(self, spread: Array) -> Array:
+        """The variance that would remain with a perfect emulator, given that between runs."""
+        return self.sd**2 + self.discrepancy**2 + spread * self.single_run
+
+    def implausibility(self, mean: Belief, spread: Array) -> Array:
+        """``|z - E[f(x)]| / √(Var[f(x)] + tolerance)``, which is 0 inside an interval."""
+        sd = np.sqrt(mean.variance + self.tolerance(spread))
+        return self.distance(mean.value).clip(min=0) / np.maximum(sd, 1e-12)
+
+
+def nth_maximum(implausibilities: Array, nth: int) -> Array:
+    """Over the last axis. Taking the second largest forgives one target."""
+    if not 1 <= nth <= implausibilities.shape[-1]:
+        raise ValueError(f"Expected nth from 1 to {implausibilities.shape[-1]}, got {nth}.")
+    return np.sort(implausibilities, axis=-1)[..., -nth]
+
+
+def rarity(share: Belief) -> Array:
+    """How implausible it is that a run falls in the low and in the high mode: ``(2, m)``.
+
+    This is the normal deviate that is exceeded as seldom, so a chance of 0.27% counts as 3.
+    """
+    low = Belief(share.link, -share.centre, share.sd)
+    deviates: Array = -ndtri(np.array([low.mean, share.mean]).clip(min=1e-300) / 2)
+    return deviates
