@@ -10,7 +10,11 @@ if TYPE_CHECKING:
 
 METHODS = {
     "ensemble": "trajecta.pipeline.methods.ensemble:Ensemble",
+    "dynamic": "trajecta.pipeline.methods.dynamic:Dynamic",
+    "history": "trajecta.pipeline.methods.history:History",
+    "quantile": "trajecta.pipeline.methods.quantile:Quantile",
     "search": "trajecta.pipeline.methods.search:Search",
+    "surface": "trajecta.pipeline.methods.surface:ResponseSurface",
 }
 
 

@@ -1,0 +1,5 @@
+"""History matching in waves."""
+
+from trajecta.pipeline.methods.history.method import History
+
+__all__ = ["History"]

@@ -1,0 +1,140 @@
+"""A campaign's waves: those in the store, and the making of the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from trajecta.emulators.history import (
+    Criteria,
+    Region,
+    Runs,
+    UnsuitableRuns,
+    Wave,
+    fit_wave,
+    last_implausibility,
+    narrow,
+    thin,
+)
+from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.methods.history import sentences
+from trajecta.pipeline.methods.history.problem import Problem
+from trajecta.pipeline.methods.history.records import Record, load_records, save_wave
+from trajecta.pipeline.methods.history.settings import settings_of
+from trajecta.pipeline.runs import Array, RunIds
+from trajecta.pipeline.workspace import Workspace
+
+SCREENED_POINTS = 10_000
+REGION_POINTS = 2000
+
+
+class Waves:
+    """Emulators are not stored. A wave's runs give the same ones again when they are needed."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self._study = workspace.study
+        self.problem = Problem.of(workspace.study)
+        self._validation = self.problem.validation_runs(workspace.warn)
+        self._recipe = self.problem.recipe(self._validation)
+        self.records = load_records(workspace, self._recipe)
+        self._fitted: list[Wave] = []
+
+    def fitted(self) -> list[Wave]:
+        """The emulators of every recorded wave."""
+        for record in self.records[len(self._fitted) :]:
+            self._fitted.append(self._fit_next(record.runs))
+        return self._fitted
+
+    def add(self, runs: RunIds, *, replacing_last: bool = False) -> None:
+        """Fit a wave to ``runs``, narrow the region, and store both."""
+        if replacing_last:
+            self.records.pop()
+            del self._fitted[len(self.records) :]
+        waves = self.fitted()
+        waves.append(wave := self._fit_next(runs))
+        with threadpool_limits(1):
+            region = self._narrow(waves)
+            matching = bool(wave.criteria.targets) and not region.empty
+            record = Record(
+                runs,
+                region,
+                wave.emulators.choice.kind,
+                wave.emulators.choice.reason,
+                wave.emulator_share(region.points) if matching else None,
+                list(sentences.describe_verdicts(self.problem, wave)),
+                self._conflict(waves, region),
+            )
+            save_wave(self._workspace, self.problem, waves, record, self._recipe)
+        self.records.append(record)
+
+    def design(self, points: int) -> Array:
+        """Points spread over the last region and away from its runs, in their own units."""
+        record, space = self.records[-1], self._study.space
+        if record.region.empty:
+            return np.empty((0, len(space)))
+        existing = space.to_unit(np.unique(self._workspace.runs.x[record.runs], axis=0))
+        return space.from_unit(thin(space.snap(record.region.points), points, existing=existing))
+
+    def untargeted(self) -> tuple[Problem, Wave] | None:
+        """Emulators of the outputs that have no target, over the whole space."""
+        problem = self.problem.untargeted()
+        if not problem.quantities:
+            return None
+        runs = problem.stored_runs(self._workspace.runs, self.records[-1].runs)
+        return problem, self._fit(runs, Criteria([]), [], None)
+
+    def _fit_next(self, runs: RunIds) -> Wave:
+        stored = self.problem.stored_runs(self._workspace.runs, runs)
+        return self._fit(stored, self.problem.criteria, self._fitted, self._validation)
+
+    def _fit(
+        self, runs: Runs, criteria: Criteria, earlier: Sequence[Wave], validation: Runs | None
+    ) -> Wave:
+        kind = settings_of(self._study).emulator
+        try:
+            with threadpool_limits(1):
+                return fit_wave(
+                    runs,
+                    criteria,
+                    earlier=earlier,
+                    kind=None if kind == "auto" else kind,
+                    validation=validation,
+                    mapper=self._map,
+                )
+        except UnsuitableRuns as error:
+            more = "Raise design.points or design.replicates"
+            more = "Add runs to the file" if self._study.simulator is None else more
+            other = "" if kind == "auto" else ", or leave out method.emulator"
+            raise InputError(f"method.emulator: {error}. {more}{other}.") from None
+
+    def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """On the workers if they are there already. Fitting alone is not worth a queue."""
+        if not self._workspace.has_pool:
+            return [function(item) for item in items]
+        results = dict(self._workspace.map(function, items, name="emulate"))
+        return [results[index] for index in range(len(items))]
+
+    def _narrow(self, waves: Sequence[Wave]) -> Region:
+        space, criteria = self._study.space, waves[-1].criteria
+        rng = self._study.rng("history", len(waves))
+        if not criteria.targets:
+            return Region.cube(len(space), REGION_POINTS, rng)
+        earlier = self.records[-1].region if self.records else None
+        implausibility = last_implausibility(waves)
+        return narrow(
+            earlier or Region.cube(len(space), SCREENED_POINTS, rng),
+            lambda unit: implausibility(space.snap(unit)),
+            cutoff=criteria.cutoff,
+            size=max(REGION_POINTS, 4 * (settings_of(self._study).points or 0)),
+            rng=rng,
+        )
+
+    def _conflict(self, waves: Sequence[Wave], region: Region) -> str:
+        if region.nearest is None:
+            return ""
+        nearest = self._study.space.snap(region.nearest)
+        return sentences.describe_conflict(self.problem, waves, nearest)

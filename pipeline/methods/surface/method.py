@@ -1,0 +1,224 @@
+"""Response surfaces: a few runs, a GP of each summary, and more runs where it is least sure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from trajecta.emulators.designs import sobol
+from trajecta.emulators.surface import Surface, fit_surface, most_uncertain
+from trajecta.pipeline.design import design_jobs, design_size, replicate
+from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.methods.base import Findings, MethodSettings, Prediction
+from trajecta.pipeline.methods.emulating import fair_runs, unit_points, write_next_design
+from trajecta.pipeline.methods.surface.records import describe, stored_surface
+from trajecta.pipeline.methods.surface.summaries import (
+    Summary,
+    SurfaceSettings,
+    settings_of,
+    summaries_of,
+)
+from trajecta.pipeline.runs import Array, Jobs, RunIds, Status
+from trajecta.pipeline.study import Study
+from trajecta.pipeline.wording import counted
+from trajecta.pipeline.workspace import Workspace
+
+POINTS_PER_PARAMETER = 5
+FEWEST_POINTS = 3
+CANDIDATES = 512
+LARGEST_BATCH = CANDIDATES // 4
+DOUBTFUL_R_HAT = 1.2
+
+
+class ResponseSurface:
+    Settings: ClassVar[type[MethodSettings]] = SurfaceSettings
+
+    def __init__(self, study: Study, workspace: Workspace) -> None:
+        self._study = study
+        self._workspace = workspace
+        self._settings = settings_of(study)
+        self._summaries = summaries_of(study)
+        self._replicates = study.settings.design.replicates or 1
+
+    @classmethod
+    def check(cls, study: Study) -> None:
+        settings, design = settings_of(study), _design_runs(study)
+        summaries_of(study)
+        if settings.next_design and (study.simulator is not None or not settings.runs):
+            raise InputError(
+                "method.next_design: a design is written only for imported runs, when method.runs "
+                "asks for more than there are. Remove it."
+            )
+        if study.simulator is None:
+            return
+        if design < FEWEST_POINTS * (study.settings.design.replicates or 1):
+            raise InputError(f"design: a surface needs {FEWEST_POINTS} or more points.")
+        if settings.runs and settings.runs < design:
+            raise InputError(
+                f"method.runs: {settings.runs} is fewer than the design's {design} runs. Raise "
+                "it, or leave it out."
+            )
+
+    @classmethod
+    def planned_runs(cls, study: Study) -> int:
+        return settings_of(study).runs or _design_runs(study)
+
+    def tell(self, runs: RunIds) -> None:
+        """The surfaces are fitted only when a whole batch is in."""
+
+    def ask(self, free: int) -> Jobs:
+        study, workspace, runs = self._study, self._workspace, self._workspace.runs
+        if study.simulator is None or runs.count(Status.PLANNED):
+            return study.no_jobs()
+        if len(jobs := design_jobs(study, workspace, points=_design_points(study), replicates=1)):
+            return jobs
+        # Failed runs are made up for, but not for ever.
+        if not self._runs_left() or runs.count(Status.FAILED) >= self.planned_runs(study):
+            return study.no_jobs()
+        batch = self._settings.batch or max(len(runs) // self._replicates // 4, 4)
+        jobs = replicate(
+            study,
+            workspace,
+            self._further_points(batch),
+            replicates=self._replicates,
+            seeds=study.settings.design.seeds or "independent",
+            stage=int(runs.stage.max()) + 1,
+        )
+        return jobs[: self._runs_left()]
+
+    def conclude(self) -> Findings:
+        lines, warnings = [], []
+        groups = self._stored_groups()
+        for summary, group in zip(self._summaries, groups, strict=True):
+            lines.append(_sentence(summary, group))
+            if group.attrs["r_hat"] > DOUBTFUL_R_HAT:
+                warnings.append(
+                    f"The chains for the hyperparameters of {summary.name} disagree (R-hat "
+                    f"{group.attrs['r_hat']:.2f}), so its intervals are rough."
+                )
+        if self._study.simulator is None and self._runs_left():
+            x = self._further_points(self._settings.batch or LARGEST_BATCH)
+            path = write_next_design(self._workspace, x, self._settings.next_design)
+            lines.append(f"The {counted(len(x), 'point')} of greatest variance are in {path.name}.")
+        steps = [
+            "trajecta predict {file} POINTS.csv   # the surfaces at your own points",
+            "trajecta export {store} --what sobol   # how much each parameter matters",
+        ]
+        return Findings(lines, warnings, steps)
+
+    def predict(self, x: Array) -> Sequence[Prediction]:
+        unit = unit_points(self._study.space, x, key="points")
+        return [
+            prediction
+            for summary, surface in zip(self._summaries, self._surfaces(), strict=True)
+            for prediction in _predictions(summary, surface, unit)
+        ]
+
+    def _runs_left(self) -> int:
+        return max((self._settings.runs or 0) - self._workspace.runs.count(Status.DONE), 0)
+
+    def _further_points(self, batch: int) -> Array:
+        space, runs = self._study.space, self._workspace.runs
+        count = min(batch, LARGEST_BATCH, math.ceil(self._runs_left() / self._replicates))
+        spread = sobol(CANDIDATES, len(space), self._study.rng("surface", len(runs)))
+        candidates = np.unique(space.from_unit(spread), axis=0)
+        # Whole-number parameters can land on a point that has been run, which adds no job.
+        fresh = ~(candidates[:, None] == np.unique(runs.x, axis=0)).all(axis=2).any(axis=1)
+        if not fresh.any():
+            return candidates[:0]
+        unit, surfaces = space.to_unit(candidates[fresh]), self._surfaces()
+        with threadpool_limits(1):
+            chosen = most_uncertain(surfaces, unit, count, replicates=self._replicates)
+        return space.from_unit(chosen)
+
+    def _data(self) -> Iterator[tuple[Summary, Array, Array]]:
+        """Each summary with its points and values, sorted so that the runs' order is no matter."""
+        table, runs = self._workspace.runs, fair_runs(self._workspace)
+        unit = unit_points(self._study.space, table.x[runs], key="simulator.runs")
+        if (points := len(np.unique(unit, axis=0))) < FEWEST_POINTS:
+            raise InputError(
+                f"design: a surface needs runs at {FEWEST_POINTS} or more points, not {points}."
+            )
+        for summary in self._summaries:
+            blocks = (table.trajectories(summary.output, block) for block in table.blocks(runs))
+            values = np.concatenate([summary.of(block) for block in blocks])
+            order = np.lexsort([values, *unit.T])
+            yield summary, unit[order], values[order]
+
+    def _surfaces(self) -> list[Surface]:
+        """From the store if it has them for the present runs, and otherwise fitted now."""
+        surfaces = []
+        for summary, unit, values in self._data():
+            stored = self._workspace.load(f"surfaces/{summary.name}")
+            surfaces.append(stored_surface(stored, unit, values) or self._fit(unit, values))
+        return surfaces
+
+    def _fit(self, unit: Array, values: Array) -> Surface:
+        seed = int(self._study.rng("surface", "fit", len(values)).integers(2**31))
+        with threadpool_limits(1):
+            return fit_surface(unit, values, seed=seed)
+
+    def _stored_groups(self) -> list[xr.Dataset]:
+        workspace, study, groups = self._workspace, self._study, []
+        wanted = {summary.name for summary in self._summaries}
+        for folder in workspace.store.path.glob("surfaces/*/"):
+            if folder.is_dir() and folder.name not in wanted:
+                workspace.remove(f"surfaces/{folder.name}")
+        for summary, unit, values in self._data():
+            group = workspace.load(name := f"surfaces/{summary.name}")
+            if group is None or stored_surface(group, unit, values) is None:
+                surface = self._fit(unit, values)
+                with threadpool_limits(1):
+                    group = describe(summary, surface, study.space, study.rng("surface", "sobol"))
+                workspace.save(name, group)
+            groups.append(group)
+        return groups
+
+
+def _design_points(study: Study) -> int:
+    """The default size of the design, which keeps within the budget."""
+    usual, budget = max(POINTS_PER_PARAMETER * len(study.space), 10), settings_of(study).runs
+    return min(usual, budget // (study.settings.design.replicates or 1)) if budget else usual
+
+
+def _design_runs(study: Study) -> int:
+    return design_size(study, points=_design_points(study), replicates=1)
+
+
+def _sentence(summary: Summary, group: xr.Dataset) -> str:
+    values = group["value"].to_numpy()
+    if np.ptp(values) == 0:
+        return f"{summary.name} is {values[0]:g} in every run."
+    noise = float(group["hyperparameters"].sel(hyperparameter="noise sd").median())
+    low, middle, high = group["sobol_total"].to_numpy()
+    names = group["parameter"].to_numpy()
+    indices = ", ".join(
+        f"{names[k]} {middle[k]:.2f} ({low[k]:.2f} to {high[k]:.2f})"
+        for k in np.argsort(-middle)[:5]
+    )
+    return (
+        f"{summary.name}: {values.min():.4g} to {values.max():.4g} over "
+        f"{counted(len(values), 'run')}, with noise sd {noise:.3g}. Total Sobol indices: {indices}."
+    )
+
+
+def _predictions(summary: Summary, surface: Surface, unit: Array) -> Iterator[Prediction]:
+    of_surface, of_run = surface.predict(unit)
+    bounds = summary.bounds(surface.y)
+    noises = of_run.variances - of_surface.variances
+    squares = of_run.variances + (of_run.means - of_run.mean) ** 2
+    statistics = {
+        "mean": np.clip([of_surface.mean, *map(of_surface.quantile, (0.05, 0.95))], *bounds),
+        "run": np.clip([of_run.quantile(level) for level in (0.5, 0.05, 0.95)], *bounds),
+        "variance": [of_run.variance, *np.quantile(squares, [0.05, 0.95], axis=0)],
+        "noise_variance": np.quantile(noises, [0.5, 0.05, 0.95], axis=0),
+    }
+    for name, interval in statistics.items():
+        value, low, high = np.array(interval)[:, :, None]
+        low, high = np.minimum(low, value), np.maximum(high, value)
+        yield Prediction(summary.name, name, np.array([summary.time]), value, low, high)

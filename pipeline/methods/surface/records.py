@@ -1,0 +1,82 @@
+"""A response surface's group in the store. docs/surfaces.md lists its variables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from trajecta.emulators.gp import Replicates
+from trajecta.emulators.surface import Sensitivity, Surface, analyse
+from trajecta.pipeline.methods.emulating import Slices
+from trajecta.pipeline.methods.surface.summaries import Summary
+from trajecta.pipeline.runs import Array
+from trajecta.pipeline.space import Space
+
+BANDS = (0.05, 0.5, 0.95)
+
+
+def stored_surface(stored: xr.Dataset | None, unit: Array, values: Array) -> Surface | None:
+    """The surface in a group, if it was fitted to just these runs."""
+    if stored is None:
+        return None
+    surface = Surface(*(stored[name].to_numpy() for name in ("unit", "value", "hyperparameters")))
+    same = np.array_equal(surface.x, unit) and np.array_equal(surface.y, values)
+    return surface if same else None
+
+
+def describe(
+    summary: Summary, surface: Surface, space: Space, rng: np.random.Generator
+) -> xr.Dataset:
+    from arviz_stats.base import array_stats  # Slow to import, and only needed here.
+
+    sensitivity = analyse(surface, rng)
+    slices = Slices.of(space, np.full(len(space), 0.5), sensitivity.total.mean(axis=0))
+    of_surface, of_run = surface.predict(slices.points)
+    hyperparameters = [
+        f"{kind} of {name}" for kind in ("lengthscale", "bend") for name in space.names
+    ]
+    dataset = slices.axes().assign(
+        x=(("run", "parameter"), space.from_unit(surface.x)),
+        unit=(("run", "parameter"), surface.x),
+        value=("run", surface.y),
+        hyperparameters=(("chain", "draw", "hyperparameter"), surface.draws),
+        mean=slices.variable(of_surface.mean.clip(*summary.bounds(surface.y))),
+        variance=slices.variable(of_surface.variance),
+        run_variance=slices.variable(of_run.variance),
+        **_sensitivity(sensitivity, space),
+        **_cross_validation(surface),
+    )
+    r_hat = array_stats.rhat(surface.draws, chain_axis=0, draw_axis=1)
+    return dataset.assign_coords(
+        hyperparameter=[*hyperparameters, "surface sd", "noise sd"], quantile=list(BANDS)
+    ).assign_attrs(
+        output=summary.output,
+        statistic=summary.statistic,
+        time=None if np.isnan(summary.time) else summary.time,
+        r_hat=float(np.max(r_hat)),
+    )
+
+
+def _sensitivity(sensitivity: Sensitivity, space: Space) -> dict[str, Any]:
+    levels = space.from_unit(np.tile(sensitivity.levels, (len(space), 1)).T).T
+    by_parameter = ("quantile", "parameter")
+    effects = np.quantile(sensitivity.main_effects, BANDS, axis=0)
+    return {
+        "sobol_first_order": (by_parameter, np.quantile(sensitivity.first_order, BANDS, axis=0)),
+        "sobol_total": (by_parameter, np.quantile(sensitivity.total, BANDS, axis=0)),
+        "main_effect": ((*by_parameter, "level"), effects),
+        "level_value": (("parameter", "level"), levels),
+    }
+
+
+def _cross_validation(surface: Surface) -> dict[str, Any]:
+    held_out = surface.leave_one_out()
+    return {
+        "point_mean": ("point", Replicates.of(surface.x).mean(surface.y)),
+        "left_out": (
+            ("quantile", "point"),
+            np.array([held_out.quantile(level) for level in BANDS]),
+        ),
+    }
