@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from trajecta.pipeline.campaign import Campaign
     from trajecta.pipeline.errors import CampaignError, InputError
     from trajecta.pipeline.exporting import export
+    from trajecta.pipeline.report.page import write_report
     from trajecta.pipeline.status import read_status
 else:
 
@@ -21,7 +22,7 @@ else:
         return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
-__all__ = ["Campaign", "CampaignError", "InputError", "export", "read_status"]
+__all__ = ["Campaign", "CampaignError", "InputError", "export", "read_status", "write_report"]
 
 _MODULES = {
     "Campaign": "campaign",
@@ -29,4 +30,5 @@ _MODULES = {
     "InputError": "errors",
     "export": "exporting",
     "read_status": "status",
+    "write_report": "report.page",
 }

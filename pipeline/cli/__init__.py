@@ -30,6 +30,7 @@ for _command in (
     forecasts.forecast,
     forecasts.score,
     forecasts.backtest,
+    stores.report,
     stores.export,
 ):
     app.command()(_command)

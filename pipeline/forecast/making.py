@@ -14,7 +14,7 @@ from trajecta.pipeline.comparison import rescale
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.forecast import reporting, starts
 from trajecta.pipeline.forecast.adjustment import adjust
-from trajecta.pipeline.forecast.outlook import GROUP, REPORTED, basis_of
+from trajecta.pipeline.forecast.outlook import FEW_TRAJECTORIES, GROUP, REPORTED, basis_of
 from trajecta.pipeline.forecast.projections import project
 from trajecta.pipeline.forecast.scenarios import Scenario, describe, scenarios_of
 from trajecta.pipeline.forecast.starts import NO_RUN, Starts
@@ -28,7 +28,6 @@ from trajecta.pipeline.study import Study
 from trajecta.pipeline.wording import counted
 from trajecta.pipeline.workspace import Workspace
 
-FEW_TRAJECTORIES = 10
 LARGE_DISCREPANCY = 0.3
 
 

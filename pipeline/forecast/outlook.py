@@ -14,7 +14,7 @@ import pandas as pd
 
 from trajecta.pipeline.clock import Clock
 from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.forecast.periods import amounts, grid
+from trajecta.pipeline.forecast.periods import amounts
 from trajecta.pipeline.observations.series import Kind, period_edges
 from trajecta.pipeline.runs import Array, Status
 from trajecta.pipeline.store.reader import Store
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 GROUP = "forecast"
 REPORTED = "_reported"
+FEW_TRAJECTORIES = 10
 INTERVAL = (0.5, 0.05, 0.95)
 """The median, and the ends of the 90% interval."""
 SOURCES = {
@@ -87,18 +88,13 @@ class Outlook:
     def amounts(self, name: str, starts: Array, ends: Array) -> Array:
         return amounts(self.values(name), self.clock.times, self.kind(name), starts, ends)
 
-    def period_ends(self, name: str) -> Array:
-        """The ends of all whole periods, past and future. One is at the last observation."""
-        times = self.clock.times
-        first = period_edges(times, self.kind(name))[0]
-        ends = grid(self.origin, self.period, max(first + self.period, times[0]), times[-1])
-        return ends if len(ends) else times[-1:]
-
     def curve(self, name: str) -> tuple[Array, Array]:
         """Times, and at each the level or the count in the period that ends then."""
-        if self.kind(name) == "level":
-            return self.clock.times, self.values(name)
-        ends = self.period_ends(name)
+        times, kind = self.clock.times, self.kind(name)
+        if kind == "level":
+            return times, self.values(name)
+        earliest = min(period_edges(times, kind)[0] + self.period, times[-1])
+        ends = times[times >= earliest - 1e-9]
         return ends, self.amounts(name, ends - self.period, ends)
 
     def totals(self, name: str) -> Array:
@@ -115,6 +111,8 @@ class Outlook:
             ahead = self.amounts(name, np.array([self.origin]), self.clock.times[-1:])
             amount = {"ahead": ahead[..., 0], "total": last}
         times, curve = self.curve(name)
+        if self.kind(name) != "level":  # A period's time is then that of its middle step.
+            times = times - max(self.period - np.diff(self.clock.times).max(), 0) / 2
         return amount | {"peak_size": curve.max(axis=-1), "peak_time": times[curve.argmax(axis=-1)]}
 
     def summary(self) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""The report, and its figures. Both read only the store, also while its campaign runs."""

@@ -1,0 +1,71 @@
+"""The report's figures. Each takes a store's path and returns a `matplotlib.figure.Figure`.
+
+One that the store has no results for raises `InputError`.
+"""
+
+from trajecta.pipeline.report.figures.bayesian import (
+    basis,
+    curve_effects,
+    discrepancy,
+    dynamic_coefficients,
+    emulator_validation,
+    posterior_peaks,
+    posterior_predictive,
+)
+from trajecta.pipeline.report.figures.forecasts import backtest, forecast, peaks, scenarios
+from trajecta.pipeline.report.figures.history import (
+    emulator_maps,
+    implausibility,
+    regions,
+    wave_diagnostics,
+    waves,
+)
+from trajecta.pipeline.report.figures.parameters import (
+    parameter_pairs,
+    posterior_pairs,
+    priors_and_posteriors,
+)
+from trajecta.pipeline.report.figures.runs import (
+    pareto_front,
+    progress,
+    quantile_fans,
+    trajectories,
+)
+from trajecta.pipeline.report.figures.surfaces import (
+    grid_spread,
+    main_effects,
+    response_surface,
+    sensitivity,
+)
+from trajecta.pipeline.report.figures.work import worker_use
+
+__all__ = [
+    "backtest",
+    "basis",
+    "curve_effects",
+    "discrepancy",
+    "dynamic_coefficients",
+    "emulator_maps",
+    "emulator_validation",
+    "forecast",
+    "grid_spread",
+    "implausibility",
+    "main_effects",
+    "parameter_pairs",
+    "pareto_front",
+    "peaks",
+    "posterior_pairs",
+    "posterior_peaks",
+    "posterior_predictive",
+    "priors_and_posteriors",
+    "progress",
+    "quantile_fans",
+    "regions",
+    "response_surface",
+    "scenarios",
+    "sensitivity",
+    "trajectories",
+    "wave_diagnostics",
+    "waves",
+    "worker_use",
+]

@@ -1,0 +1,171 @@
+"""Forecasts, scenarios and backtests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from trajecta.pipeline.forecast.outlook import Outlook
+from trajecta.pipeline.forecast.periods import coarsened, grid
+from trajecta.pipeline.observations.series import Series
+from trajecta.pipeline.report import style
+from trajecta.pipeline.report.results import Results, Source, chosen
+from trajecta.pipeline.runs import Array
+
+MOST_PANELS = 6
+RECENT_PERIODS = 4
+NINETY = (0.05, 0.5, 0.95)
+
+Look = tuple[str, dict[str, str]]
+
+
+def forecast(store: Source, *, output: str | None = None) -> Figure:
+    """The baseline forecast with its intervals, and the data."""
+    results = Results.of(store)
+    outlook = results.outlook
+    ordered = list(dict.fromkeys([*outlook.main_outputs, *outlook.outputs]))
+    names = [chosen(output, ordered, "output")] if output else ordered
+    first = names[0]
+    views = [(first, "whole"), (first, "recent")]
+    views += [(first, "total")] * (outlook.kind(first) == "cumulative")
+    views += [(name, "whole") for name in names[1:]]
+    figure, panels = style.panels(min(len(views), MOST_PANELS), height=3)
+    for axes, (name, view) in zip(panels, views, strict=False):
+        _draw_forecast(axes, results, name, view)
+    style.title(panels[0], "The whole course")
+    style.title(panels[1], "Close up")
+    style.legend(figure)
+    return figure
+
+
+def scenarios(store: Source, *, output: str | None = None) -> Figure:
+    """Each scenario's course, and its paired difference from the baseline, with 90% intervals."""
+    results = Results.of(store)
+    outlook = results.outlook
+    if len(outlook.scenarios) < 2:
+        raise results.lacks("scenario")
+    names = _outputs(outlook, output)
+    figure, panels = style.panels(2 * len(names))
+    for name, left, right in zip(names, panels[::2], panels[1::2], strict=True):
+        (ends, curves), totals = outlook.curve(name), outlook.totals(name)
+        differences, times = totals - totals[0], outlook.clock.times
+        parted = min(times[differences.any(axis=(0, 1))], default=outlook.origin)
+        since = min(parted, outlook.origin) - 2 * outlook.period
+        for place, look in enumerate(_looks(outlook)):
+            _band_since(left, since, ends, curves[place], look)
+            if place:
+                _band_since(right, since, times, differences[place], look)
+        _frame(left, results, name)
+        _frame(right, results, name, total=True)
+        right.axhline(0, color=style.INK, linewidth=0.8)
+        right.set_ylabel(f"Scenario − baseline:\n{right.get_ylabel()}")
+    style.legend(figure)
+    return figure
+
+
+def peaks(store: Source, *, output: str | None = None) -> Figure:
+    """When each sample peaks and how high, and the amount at the end, for each scenario."""
+    results = Results.of(store)
+    outlook = results.outlook
+    name = _outputs(outlook, output)[0]
+    quantities, level = outlook.quantities(name), outlook.kind(name) == "level"
+    figure, (both, timing, amount) = style.panels(3, columns=3, height=2.8)
+    for place, (colour, line) in enumerate(_looks(outlook)):
+        when, size = quantities["peak_time"][place], quantities["peak_size"][place]
+        both.plot(when, size, "ox+^sv"[place % 6], color=colour, markersize=4, alpha=0.4)
+        style.histogram(timing, when, colour, linewidth=1.5, **line)
+        last = quantities["final" if level else "total"][place]
+        style.histogram(amount, last, colour, linewidth=1.5, **line)
+    label = style.amount_label(results, name, "level" if level else "new", outlook.period)
+    both.set_ylabel(f"Peak of {label}")
+    both.sharex(timing)
+    amount.set_xlabel(style.plain(f"{name} at the end" if level else f"Total {name} by the end"))
+    for axes in (both, timing):
+        style.time_axis(axes.xaxis, results, "Peak", ticks=4)
+    style.legend(figure)
+    return figure
+
+
+def backtest(store: Source) -> Figure:
+    """Forecasts from earlier cut-offs against what followed, and their scores by horizon."""
+    results = Results.of(store)
+    stored = results.group("backtest")
+    scores = stored.to_dataframe()
+    outputs = list(scores.groupby("output", sort=False))[:MOST_PANELS]
+    figure, panels = style.panels(2 * len(outputs))
+    for (name, own), left, right in zip(outputs, panels[::2], panels[1::2], strict=True):
+        ours = own[own["model"] == "forecast"]
+        for _, one in ours.groupby("origin"):
+            levels = one[["low", "median", "high"]].to_numpy().T
+            style.band(left, one["time"].to_numpy(), levels, style.BLUE, label="Forecast")
+        style.data_points(left, ours["time"].to_numpy(), ours["observed"].to_numpy(), "Outcome")
+        kind = "level" if results.kind(str(name)) == "level" else "new"
+        left.set_ylabel(style.amount_label(results, str(name), kind, stored.attrs["period"]))
+        style.time_axis(left.xaxis, results)
+        for model, colour, line in (("forecast", style.BLUE, "o-"), ("naive", style.ORANGE, "s--")):
+            means = own[own["model"] == model].groupby("horizon")["wis"].mean()
+            right.plot(means.index, means, line, color=colour, label=model.capitalize())
+        right.set(xlabel="Periods ahead", ylabel="Weighted interval score\n(lower is better)")
+        right.locator_params(axis="x", integer=True)
+        right.set_ylim(bottom=0)
+    style.legend(figure)
+    return figure
+
+
+def _draw_forecast(axes: Axes, results: Results, output: str, view: str) -> None:
+    outlook, series = results.outlook, results.comparison.series.get(output)
+    name, total = outlook.as_reported(output), view == "total"
+    times, values = (outlook.clock.times, outlook.totals(name)) if total else outlook.curve(name)
+    since = outlook.origin - RECENT_PERIODS * outlook.period if view == "recent" else -np.inf
+    style.fan(axes, times[times >= since], values[0][:, times >= since])
+    _frame(axes, results, output, total=total)
+    if series is None or (total and np.isfinite(series.starts[0])):
+        return
+    if series.kind != "level" and not total:
+        edges = grid(series.times[-1], outlook.period, times[0] - outlook.period, times[-1])
+        if not len((periods := coarsened(series, edges)).times):
+            return _average_rates(
+                axes, series.period_counts(), outlook.period, max(since, times[0])
+            )
+        series = periods
+    style.data_points(
+        axes, series.times[series.times >= since], series.values[series.times >= since]
+    )
+
+
+def _average_rates(axes: Axes, counts: Series, period: float, since: float) -> None:
+    """Counts over longer stretches, each as a line at the height of its average period."""
+    shown = np.isfinite(counts.starts) & (counts.times > since)
+    starts, ends = counts.starts[shown], counts.times[shown]
+    heights = counts.values[shown] * period / (ends - starts)
+    axes.hlines(heights, starts.clip(min=since), ends, color=style.INK, label="Data, averaged")
+
+
+def _looks(outlook: Outlook) -> Iterator[Look]:
+    """A colour for each scenario, and dashes too, so that colour is never the only cue."""
+    for place, name in enumerate(outlook.scenarios):
+        # A legend would leave out a label that starts with an underscore.
+        line = {"linestyle": style.DASHES[place % 4], "label": f" {style.plain(name, 24)}"}
+        yield style.PALETTE[place % len(style.PALETTE)], line
+
+
+def _band_since(axes: Axes, since: float, times: Array, samples: Array, look: Look) -> None:
+    shown = times >= since
+    style.band(
+        axes, times[shown], np.quantile(samples[:, shown], NINETY, axis=0), look[0], **look[1]
+    )
+
+
+def _outputs(outlook: Outlook, output: str | None) -> list[str]:
+    return [chosen(output, outlook.outputs, "output")] if output else outlook.main_outputs[:4]
+
+
+def _frame(axes: Axes, results: Results, name: str, *, total: bool = False) -> None:
+    outlook = results.outlook
+    kind = "level" if outlook.kind(name) == "level" else "cumulative" if total else "new"
+    axes.axvline(outlook.origin, color=style.INK, linestyle=":", linewidth=1, label="Last data")
+    axes.set_ylabel(style.amount_label(results, name, kind, outlook.period))
+    style.time_axis(axes.xaxis, results)

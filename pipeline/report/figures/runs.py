@@ -1,0 +1,159 @@
+"""The runs themselves: against the data, over the course of a search, and point by point."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from trajecta.pipeline.observations.series import Series
+from trajecta.pipeline.report import style
+from trajecta.pipeline.report.results import Results, Source, at_every_time, thinned
+from trajecta.pipeline.runs import PROPOSED, RunIds
+
+MOST_RUNS = 120
+MOST_PANELS = 6
+MOST_DOTS = 5000
+FEWEST_REPLICATES = 5
+
+
+def trajectories(store: Source, *, output: str | None = None) -> Figure:
+    """Runs against the data: the best match of each seed, or else the closest runs."""
+    results = Results.of(store)
+    if not len(results.done):
+        raise results.lacks("finished run")
+    views: list[Series | str] = []
+    for name in results.outputs(output)[:MOST_PANELS]:
+        series = results.comparison.series.get(name)
+        views.append(series or name)
+        if series and series.kind == "cumulative" and len(series.period_counts().times) > 1:
+            views.append(series.period_counts())
+    figure, panels = style.panels(len(views))
+    for axes, view in zip(panels, views, strict=True):
+        if isinstance(view, str):
+            _draw_output(axes, results, view)
+        else:
+            _draw_series(axes, results, view)
+        style.time_axis(axes.xaxis, results)
+    style.legend(figure)
+    return figure
+
+
+def progress(store: Source) -> Figure:
+    """Each run's distance in the order of finishing, and the matches found so far."""
+    results = Results.of(store)
+    if not (results.judged_by_matches and len(results.done)):
+        raise results.lacks("search")
+    table, done = results.runs, results.done
+    runs = done[np.argsort(table.column("started", done) + table.column("duration", done))]
+    misfit, number = results.scores.misfit[runs].clip(min=1e-3), np.arange(1, len(runs) + 1)
+    figure, (left, right) = style.panels(2)
+    proposed = table.stage[runs] == PROPOSED
+    for which, colour, label in (
+        (~proposed, style.GREY, "Design"),
+        (proposed, style.SKY, "Search"),
+    ):
+        if len(shown := thinned(np.flatnonzero(which), MOST_DOTS)):
+            left.plot(number[shown], misfit[shown], ".", color=colour, markersize=4, label=label)
+    left.step(number, np.minimum.accumulate(misfit), where="post", color=style.INK, label="Best")
+    left.axhline(1, color=style.INK, linestyle=":", linewidth=1)
+    left.set(xlabel="Runs done", ylabel="Distance / tolerance\n(1 or less is a match)")
+    style.log_scale(left, "y")
+    matched = np.flatnonzero(misfit <= 1)
+    firsts = matched[np.unique(table.seed[runs[matched]], return_index=True)[1]]
+    for found, colour, dashes, label in (
+        (firsts, style.BLUE, "-", "Distinct seeds"),
+        (matched, style.VERMILION, "--", "Matches"),
+    ):
+        so_far = np.bincount(found, minlength=len(runs)).cumsum()
+        right.step(number, so_far, dashes, where="post", color=colour, label=label)
+    right.set(xlabel="Runs done", ylabel="Found so far", ylim=(0, 1.05 * max(len(matched), 4)))
+    style.legend(figure)
+    return figure
+
+
+def pareto_front(store: Source) -> Figure:
+    """Distances from each pair of series, and the runs that no other beats on every series."""
+    import moocore
+
+    results = Results.of(store)
+    names, tolerances = list(results.comparison.series), results.comparison.tolerances
+    if len(names) < 2 or not len(results.done) or not results.judged_by_matches:
+        raise results.lacks("search with two observed series")
+    distances = np.maximum(results.scores.distances[results.done], 1e-3 * tolerances)
+    front = distances[moocore.is_nondominated(distances)]
+    shown = distances[thinned(np.arange(len(distances)), MOST_DOTS)]
+    pairs = list(combinations(range(len(names)), 2))[:MOST_PANELS]
+    figure, panels = style.panels(len(pairs), height=4 if len(pairs) == 1 else 3.3)
+    for axes, (a, b) in zip(panels, pairs, strict=True):
+        axes.plot(shown[:, a], shown[:, b], ".", color=style.GREY, markersize=4, label="Runs")
+        ordered = front[np.argsort(front[:, a])]
+        line = "o-" if len(names) == 2 else "o"
+        axes.step(
+            *ordered[:, [a, b]].T, line, where="post", color=style.BLUE, ms=5, label="Pareto front"
+        )
+        axes.axvline(tolerances[a], color=style.INK, linestyle=":", linewidth=1, label="Tolerance")
+        axes.axhline(tolerances[b], color=style.INK, linestyle=":", linewidth=1)
+        axes.set_xlabel(style.plain(f"Distance from {names[a]}"))
+        axes.set_ylabel(style.plain(f"Distance from {names[b]}"))
+        style.log_scale(axes, "x")
+        style.log_scale(axes, "y")
+    style.legend(figure)
+    return figure
+
+
+def quantile_fans(store: Source, *, output: str | None = None) -> Figure:
+    """Replicates and their quantiles at a few design points, from the mildest to the worst."""
+    results = Results.of(store)
+    summary, name = results.group("summary"), results.outputs(output)[0]
+    points = np.flatnonzero(summary["count"].to_numpy() >= FEWEST_REPLICATES)
+    if not len(points) or len(results.runs.times) < 2:
+        raise results.lacks("replicated trajectories")
+    points = thinned(points, 2000)
+    heights = summary[f"{name}_mean"].isel(point=points).max("time").to_numpy()
+    points = thinned(points[np.argsort(heights)], MOST_PANELS)
+    quantiles = summary[f"{name}_quantile"].isel(point=points).to_numpy()
+    levels, times = summary["quantile"].to_numpy(), results.runs.times
+    figure, panels = style.panels(len(points), columns=3, height=2.7)
+    for axes, point, own in zip(panels, points, quantiles, strict=True):
+        x = summary["x"][point].to_numpy()
+        runs = results.done[(results.runs.x[results.done] == x).all(axis=1)][:50]
+        style.strands(axes, times, results.runs.trajectories(name, runs), style.GREY, "Replicates")
+        for level, curve, colour in zip(levels, own, style.shades(len(levels)), strict=True):
+            axes.plot(
+                times, curve, color=colour, linewidth=1.3, label=f"{level:.1%}".replace(".0", "")
+            )
+        style.title(axes, f"Point {point}, {summary['count'][point].item()} runs")
+        style.time_axis(axes.xaxis, results, ticks=4)
+    for axes in panels[::3]:
+        axes.set_ylabel(style.amount_label(results, name, results.kind(name)))
+    style.legend(figure)
+    return figure
+
+
+def _draw_output(axes: Axes, results: Results, name: str) -> None:
+    values = results.runs.trajectories(name, thinned(results.done, MOST_RUNS))
+    style.strands(axes, results.runs.times, values, style.BLUE, "Runs")
+    axes.set_ylabel(style.amount_label(results, name, results.kind(name)))
+
+
+def _draw_series(axes: Axes, results: Results, series: Series) -> None:
+    whole, others = at_every_time(series), thinned(results.done, MOST_RUNS)
+    best, colour, label = _best(results)
+    rows = results.seen(whole, np.append(others, best))
+    style.strands(axes, whole.times, rows[: len(others)], style.GREY, "All runs (a sample)")
+    style.strands(axes, whole.times, rows[len(others) :], colour, label)
+    style.data_points(axes, series.times, series.values)
+    period = float(np.median(series.times - series.starts)) if series.kind == "new" else None
+    axes.set_ylabel(style.amount_label(results, series.output, series.kind, period))
+    if results.comparison.scale == "log":
+        style.widen_scale(axes, np.append(rows, series.values))
+
+
+def _best(results: Results) -> tuple[RunIds, str, str]:
+    if results.judged_by_matches and len(results.distinct_matches):
+        return thinned(results.distinct_matches, MOST_RUNS), style.BLUE, "Matches, one per seed"
+    label = "Closest runs" + " (none matches)" * results.judged_by_matches
+    return results.scores.closest(10), style.ORANGE, label
