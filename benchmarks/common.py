@@ -8,6 +8,9 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -35,3 +38,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(str(cell) for cell in row) + " |")
     print(flush=True)
+
+
+def mean_and_error(values: ArrayLike, *, digits: int) -> str:
+    """The mean of independent values, with its standard error."""
+    sample = np.asarray(values, dtype=np.float64)
+    return f"{sample.mean():.{digits}f} ± {sample.std(ddof=1) / len(sample) ** 0.5:.{digits}f}"
