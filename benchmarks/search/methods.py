@@ -124,21 +124,22 @@ def start_search(ledger: Ledger, strategy: Strategy, design: tuple[int, int] | N
     runs = Runs.on_new_seed(np.repeat(x, replicates, axis=0))
     if strategy.shares_design_seeds:
         runs = Runs(runs.x, np.tile([ledger.new_seed() for _ in range(replicates)], points))
-    run_and_tell(ledger, search, runs)
+    search.tell(*run_jobs(ledger, runs))
     return search
 
 
-def run_and_tell(ledger: Ledger, search: Search, runs: Runs) -> None:
+def run_jobs(ledger: Ledger, runs: Runs) -> tuple[Runs, list[Array]]:
+    """The runs with their new seeds filled in, and each output's trajectories."""
     seeds = [ledger.new_seed() if seed == NEW_SEED else seed for seed in runs.seeds.tolist()]
     simulated = np.array([ledger.run(*job) for job in zip(runs.x, seeds, strict=True)])
-    search.tell(Runs(runs.x, np.array(seeds)), list(simulated.transpose(1, 0, 2)))
+    return Runs(runs.x, np.array(seeds)), list(simulated.transpose(1, 0, 2))
 
 
 def ours(ledger: Ledger, strategy: Strategy, design: tuple[int, int] | None = None) -> None:
     search = start_search(ledger, strategy, design)
     while ledger.left:
         count = min(WORKERS, ledger.left)
-        run_and_tell(ledger, search, search.ask(count, ledger.rng, last=count == ledger.left))
+        search.tell(*run_jobs(ledger, search.ask(count, ledger.rng, last=count == ledger.left)))
 
 
 PAPER = Strategy(goal="closest", emulator="crngp", candidates="uniform")

@@ -256,8 +256,8 @@ def fit_additive(
             gp.gradient() @ root - white
         ) @ steps
 
-    limit = 4 / np.diag(steps)
-    best = maximise(objective, [0 * limit], low=-limit, high=limit, iterations=15, tolerance=1e-4)
+    limit = 8 / np.diag(steps)
+    best = maximise(objective, [0 * limit], low=-limit, high=limit, iterations=30, tolerance=1e-4)
     return build(steps @ best)
 
 
