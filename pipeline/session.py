@@ -19,6 +19,7 @@ from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.replay import confirm_same_model
 from trajecta.pipeline.reporter import Reporter
 from trajecta.pipeline.runs import Status
+from trajecta.pipeline.snapshots import save_snapshots
 from trajecta.pipeline.store.lock import StoreLock
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.store.table import RunWriter
@@ -103,6 +104,7 @@ def calibrate(workspace: Workspace, runs: RunWriter) -> dict[str, Any]:
     Driver(workspace, runs, study.model).run(method)
     if workspace.has_replicates():
         workspace.summary()
+    save_snapshots(workspace)
     findings = asdict(method.conclude())
     findings["notices"] = workspace.reporter.warnings
     workspace.writer.set_attributes(findings=findings)

@@ -55,6 +55,10 @@ class Model:
     """The outputs returned. By default, all that are offered."""
     check: Callable[[Mapping[str, float]], None] | None = field(default=None, repr=False)
     """Raises `SimulatorError` for values that are impossible together."""
+    pictures: Callable[..., Mapping[str, NDArray[np.int32]]] | None = field(
+        default=None, repr=False
+    )
+    """For a model with a grid: the same call, but each output is (time, height, width)."""
     default_times: Sequence[float] = field(default=(), repr=False)
     since_previous: bool = False
     """Whether a ``new`` output counts since the previous time asked for, not over the last day."""

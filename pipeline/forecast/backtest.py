@@ -20,7 +20,7 @@ from trajecta.pipeline.forecast.outlook import Outlook
 from trajecta.pipeline.forecast.reporting import whole_series
 from trajecta.pipeline.forecast.scoring import score
 from trajecta.pipeline.forecast.starts import NoMatchError
-from trajecta.pipeline.forecast.timeline import When, origin_of, period_of, time_of
+from trajecta.pipeline.forecast.timeline import When, origin_of, period_of, target_times, time_of
 from trajecta.pipeline.interrupts import uninterrupted
 from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.observations import Series, read_observations
@@ -125,6 +125,8 @@ def _usual_cutoffs(study: Study, last: float) -> list[float]:
 
 def _as_of(study: Study, cutoff: float) -> Study:
     settings = study.settings
+    for name in (name for name, time in target_times(study).items() if time > cutoff):
+        raise InputError(f"targets.{name} was not yet known. Remove it, or give a later cut-off.")
     observations = {
         name: each.model_copy(update={"until": cutoff})
         for name, each in settings.observations.items()

@@ -63,7 +63,15 @@ def time_of(moment: When, clock: Clock, key: str) -> float:
 def origin_of(study: Study) -> float:
     """The last time that the calibration knows anything about."""
     ends = [float(each.times[-1]) for each in study.comparison.series.values()]
-    return max(ends, default=float(study.clock.times[0]))
+    return max([*ends, *target_times(study).values()], default=float(study.clock.times[0]))
+
+
+def target_times(study: Study) -> dict[str, float]:
+    last, clock = float(study.clock.times[-1]), study.clock
+    return {
+        name: clock.time_of(last if each.time is None else each.time, key=f"targets.{name}.time")
+        for name, each in study.settings.targets.items()
+    }
 
 
 def period_of(study: Study) -> float:

@@ -25,7 +25,7 @@ _PER_OUTPUT = ("output", emulated_outputs)
 _PER_SUMMARY = ("summary", lambda results: results.children("surfaces"))
 
 SECTIONS: dict[str, list[Exhibit]] = {
-    "Fit to the data": [
+    "Runs and data": [
         Exhibit(
             "The calibrated curve",
             figures.posterior_predictive,
@@ -116,7 +116,7 @@ SECTIONS: dict[str, list[Exhibit]] = {
             "Implausibility",
             figures.implausibility,
             "By the last wave, on slices through the middle of the region. Beyond the line, "
-            "points are ruled out.",
+            "points are ruled out. Grey is what an earlier wave had ruled out.",
         ),
         Exhibit(
             "Points run",
@@ -159,13 +159,13 @@ SECTIONS: dict[str, list[Exhibit]] = {
         Exhibit(
             "Emulated mean and variance",
             figures.emulator_maps,
-            "By the last wave, for the last target. Far from the region, they are extrapolated.",
+            "By the first wave, which spans the whole space, for the last target.",
         ),
         Exhibit(
             "Quantile fans",
             figures.quantile_fans,
-            "How far chance alone spreads the runs, at design points from the mildest to the "
-            "worst. Each panel has its own scale.",
+            "How far chance alone spreads the runs, at design points from the lowest mean to the "
+            "highest. Each panel has its own scale.",
         ),
     ],
     "Emulator checks": [

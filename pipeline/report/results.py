@@ -6,7 +6,7 @@ import datetime as dt
 import os
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from trajecta.pipeline.runs import Array, RunIds, Status
 from trajecta.pipeline.scores import Scores
 from trajecta.pipeline.space import Parameter, Space
 from trajecta.pipeline.store.reader import Store
+from trajecta.pipeline.targets import TargetSettings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +27,16 @@ if TYPE_CHECKING:
 
 class NothingToDraw(InputError):
     """The store lacks what a figure shows. The report then leaves that figure out."""
+
+
+class Target(NamedTuple):
+    """An interval, or a value with three standard deviations either side."""
+
+    name: str
+    output: str
+    time: float
+    low: float
+    high: float
 
 
 class Results:
@@ -65,6 +76,18 @@ class Results:
         return Comparison(series, group.attrs["scale"], tolerances)
 
     @cached_property
+    def targets(self) -> list[Target]:
+        """Those stated in ``[targets]``."""
+        targets = []
+        for name, given in self.campaign.get("targets", {}).items():
+            each = TargetSettings.model_validate(given)
+            when = self.runs.times[-1] if each.time is None else each.time
+            (low, high), slack = each.ends, 3 * (each.sd or 0)
+            time = self.clock.time_of(when, key=name)
+            targets.append(Target(name, each.output or name, time, low - slack, high + slack))
+        return targets
+
+    @cached_property
     def scores(self) -> Scores:
         scores = Scores(self.comparison, self.runs)
         scores.update(self.done)
@@ -89,9 +112,10 @@ class Results:
         return cast("Kind", self.runs.outputs[output])
 
     def outputs(self, wanted: str | None = None) -> list[str]:
-        """The one asked for; or else the observed outputs, or else all."""
+        """The one asked for; or else the outputs with data or targets, or else all."""
         if wanted is None:
-            return list(self.comparison.series or self.runs.outputs)
+            known = [*self.comparison.series, *(each.output for each in self.targets)]
+            return list(dict.fromkeys(known) or self.runs.outputs)
         return [chosen(wanted, list(self.runs.outputs), "output")]
 
     def group(self, name: str, *, method: str | None = None) -> xr.Dataset:

@@ -39,22 +39,6 @@ def _run(schedule: Schedule, times: Array, pictures: NDArray[np.int32] | None = 
     return simulate(schedule, times, pictures)
 
 
-MODEL = Model(
-    name="grid_sir",
-    digest=module_digest(__name__),
-    parameters=PARAMETERS,
-    offered={
-        "susceptible": "level",
-        "infected": "level",
-        "removed": "level",
-        "deaths": "cumulative",
-    },
-    selected=("susceptible", "infected", "removed"),
-    run=_run,
-    default_times=range(101),
-)
-
-
 def cells(
     params: Mapping[str, float],
     seed: int,
@@ -74,3 +58,20 @@ def cells(
         name: pictures[:, state].reshape(-1, height, width)
         for state, name in enumerate(MODEL.outputs)
     }
+
+
+MODEL = Model(
+    name="grid_sir",
+    digest=module_digest(__name__),
+    parameters=PARAMETERS,
+    offered={
+        "susceptible": "level",
+        "infected": "level",
+        "removed": "level",
+        "deaths": "cumulative",
+    },
+    selected=("susceptible", "infected", "removed"),
+    run=_run,
+    pictures=cells,
+    default_times=range(101),
+)

@@ -127,9 +127,8 @@ def _draw_forecast(axes: Axes, results: Results, output: str, view: str) -> None
     if series.kind != "level" and not total:
         edges = grid(series.times[-1], outlook.period, times[0] - outlook.period, times[-1])
         if not len((periods := coarsened(series, edges)).times):
-            return _average_rates(
-                axes, series.period_counts(), outlook.period, max(since, times[0])
-            )
+            _average_rates(axes, series.period_counts(), outlook.period, max(since, times[0]))
+            return
         series = periods
     style.data_points(
         axes, series.times[series.times >= since], series.values[series.times >= since]

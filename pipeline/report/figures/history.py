@@ -1,6 +1,6 @@
 """History matching: its waves, what they rule out, and whether the emulators can be trusted.
 
-Each figure of one wave is of the last, unless another is asked for.
+A ``wave`` of None is the last.
 """
 
 from __future__ import annotations
@@ -21,19 +21,16 @@ from trajecta.pipeline.runs import Array
 if TYPE_CHECKING:
     import xarray as xr
 
-USUAL_CUTOFF = 3.0
+MOST_TARGETS = 8
 
 
 def waves(store: Source) -> Figure:
     """The share of the space left after each wave, and how each wave's runs meet the targets."""
     results = Results.of(store)
     regions = _regions(results)
-    history = results.store.load("history")
-    if history is None or not history.sizes.get("target"):
+    if not (results.targets or results.comparison):
         raise results.lacks("targets")
-    observed = np.isin(history["output"], list(results.comparison.series))
-    stated = np.flatnonzero(np.isin(history["time"], results.runs.times) & ~observed)
-    figure, (left, *others) = style.panels(2 if len(stated) else 1)
+    figure, (left, *others) = style.panels(2 if results.targets else 1)
     volumes = 100 * np.array([1.0, *(region.attrs["volume"] for region in regions)])
     left.plot(np.flatnonzero(volumes), volumes[volumes > 0], "o-", color=style.BLUE)
     left.set(xlabel="Wave", ylabel="Space not ruled out (%)", xticks=range(len(volumes)))
@@ -41,7 +38,7 @@ def waves(store: Source) -> Figure:
     if not volumes[-1]:
         style.title(left, f"Wave {len(regions)} ruled out everything")
     for axes in others:
-        _runs_against_targets(axes, results, history.isel(target=thinned(stated, 8)))
+        _runs_against_targets(axes, results)
     style.legend(figure)
     return figure
 
@@ -63,14 +60,20 @@ def regions(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
 
 
 def implausibility(store: Source, *, wave: int | None = None) -> Figure:
-    """Implausibility on slices through the region, with the cutoff as a line."""
+    """Implausibility on slices through the region, with the cutoff as a line.
+
+    Grey is what an earlier wave had ruled out.
+    """
     results = Results.of(store)
     maps = _of_wave(results, "wave_maps", wave)
     if "implausibility" not in maps:
         raise results.lacks("targets")
     cutoff, values = _cutoff(results), maps["implausibility"].to_numpy()
+    # A later wave's emulators know nothing of what earlier waves ruled out.
+    values = np.where(maps["waves_passed"] < (wave or len(_regions(results))) - 1, np.nan, values)
     figure, panels = style.panels(len(values), columns=3, height=4 if len(values) == 1 else 2.7)
     for pair, axes in enumerate(panels):
+        axes.set_facecolor("gainsboro" if len(results.space) > 1 else "white")
         mesh = draw_map(
             *(axes, results, maps, pair, values[pair], "Implausibility"),
             contour=cutoff,
@@ -82,7 +85,7 @@ def implausibility(store: Source, *, wave: int | None = None) -> Figure:
     return figure
 
 
-def emulator_maps(store: Source, *, wave: int | None = None, target: str | None = None) -> Figure:
+def emulator_maps(store: Source, *, wave: int = 1, target: str | None = None) -> Figure:
     """One target's emulated mean, that mean's sd and the runs' variance, for each mode."""
     results = Results.of(store)
     maps = _of_wave(results, "wave_maps", wave)
@@ -166,28 +169,23 @@ def _passed_and_failed(axes: Axes, x: Array, y: Array, failed: Array) -> None:
     axes.plot(x[failed], y[failed], "x", color=style.VERMILION, markersize=5, label="Fails")
 
 
-def _runs_against_targets(axes: Axes, results: Results, targets: xr.Dataset) -> None:
+def _runs_against_targets(axes: Axes, results: Results) -> None:
     """The spread of each design's runs at each target, and the target's own interval."""
-    table = results.runs
-    stages = np.unique(table.stage[results.done])
-    for place, (stage, colour) in enumerate(
-        zip(stages, style.shades(len(stages))[::-1], strict=True)
-    ):
-        runs = thinned(results.done[table.stage[results.done] == stage], 2000)
-        for k in range(targets.sizes["target"]):
-            values = table.trajectories(str(targets["output"][k].item()), runs)
-            at = values[:, np.searchsorted(table.times, targets["time"][k].item())]
-            low, middle, high = np.quantile(at, [0.05, 0.5, 0.95])
+    table, targets = results.runs, results.targets[:MOST_TARGETS]
+    stages = np.unique(table.stage[results.done].clip(min=0))
+    for place, colour in enumerate(style.shades(len(stages))[::-1]):
+        runs = thinned(results.done[table.stage[results.done].clip(min=0) == stages[place]], 2000)
+        for k, target in enumerate(targets):
+            column = np.abs(table.times - target.time).argmin()
+            values = table.trajectories(target.output, runs)[:, column]
+            low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
             x = k - 0.3 + 0.6 * (place + 0.5) / len(stages)
-            axes.plot([x, x], [low, high], color=colour, label=f"Runs for wave {stage + 1}")
+            axes.plot([x, x], [low, high], color=colour, label=f"Runs for wave {stages[place] + 1}")
             axes.plot(x, middle, "o", color=colour, markersize=4)
-    slack = 3 * targets["sd"].to_numpy()
-    low, high = targets["low"].to_numpy() - slack, targets["high"].to_numpy() + slack
+    low, high = np.array([(each.low, each.high) for each in targets]).T
     axes.bar(range(len(low)), high - low, 0.8, low, color=style.GREY, alpha=0.6, label="Target")
     axes.use_sticky_edges = False
-    axes.set_xticks(
-        range(len(low)), [style.plain(name, 10) for name in targets["target"].to_numpy()]
-    )
+    axes.set_xticks(range(len(low)), [style.plain(each.name, 10) for each in targets])
     axes.set(xlabel="Target", ylabel="Runs: median and 90% range")
 
 
@@ -201,4 +199,4 @@ def _of_wave(results: Results, group: str, wave: int | None) -> xr.Dataset:
 
 
 def _cutoff(results: Results) -> float:
-    return float(results.campaign["method"].get("cutoff", USUAL_CUTOFF))
+    return float(results.campaign["method"]["cutoff"])

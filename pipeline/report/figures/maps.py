@@ -46,8 +46,8 @@ def draw_map(
     (x, columns), (y, rows) = (np.unique(each, return_index=True) for each in (x, y))
     values = values[np.ix_(rows, columns)]
     mesh = axes.pcolormesh(x, y, values, shading="nearest", **{"cmap": style.SHADES, **colours})
-    if contour is not None and np.nanmin(values) < contour < np.nanmax(values):
-        axes.contour(x, y, values, [contour], colors=style.VERMILION, linewidths=1.5)
+    if contour is not None and (values < contour).any() and (values > contour).any():
+        axes.contour(x, y, values, [contour], colors=style.INK, linewidths=1.5)
     style.parameter_axis(axes, "x", results, across)
     style.parameter_axis(axes, "y", results, up)
     return mesh

@@ -33,7 +33,7 @@ def parameter_pairs(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     results = Results.of(store)
     if not len(results.done):
         raise results.lacks("finished run")
-    groups = [("Runs", style.GREY, results.done, ".")]
+    groups = [("Runs", style.GREY if results.judged_by_matches else "dimgrey", results.done, ".")]
     groups += [("Failed", style.VERMILION, results.runs.having(Status.FAILED), "x")]
     if results.judged_by_matches:
         groups += [("Matches, one per seed", style.BLUE, results.distinct_matches, ".")]
@@ -101,7 +101,8 @@ def scatter_pairs(results: Results, clouds: Sequence[Cloud], parameters: Sequenc
         for cloud in clouds:
             x, y = cloud.columns[across], cloud.columns[up]
             if across == up:
-                heights, edges = _histogram(results, across, x)
+                bins = int(np.clip(2 * np.sqrt(len(np.unique(x))), 5, BINS))
+                heights, edges = _histogram(results, across, x, bins)
                 axes.stairs(heights, edges, color=cloud.colour, linewidth=1.5, label=cloud.label)
             else:
                 shown = thinned(np.arange(len(x)), MOST_DOTS)

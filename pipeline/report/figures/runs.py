@@ -17,6 +17,7 @@ MOST_RUNS = 120
 MOST_PANELS = 6
 MOST_DOTS = 5000
 FEWEST_REPLICATES = 5
+LAST_WAVE = "Runs of the last wave"
 
 
 def trajectories(store: Source, *, output: str | None = None) -> Figure:
@@ -30,13 +31,13 @@ def trajectories(store: Source, *, output: str | None = None) -> Figure:
         views.append(series or name)
         if series and series.kind == "cumulative" and len(series.period_counts().times) > 1:
             views.append(series.period_counts())
-    figure, panels = style.panels(len(views))
+    figure, panels = style.panels(len(views), columns=3 if len(views) == 3 else 2)
     for axes, view in zip(panels, views, strict=True):
         if isinstance(view, str):
             _draw_output(axes, results, view)
         else:
             _draw_series(axes, results, view)
-        style.time_axis(axes.xaxis, results)
+        style.time_axis(axes.xaxis, results, ticks=5)
     style.legend(figure)
     return figure
 
@@ -105,14 +106,14 @@ def pareto_front(store: Source) -> Figure:
 
 
 def quantile_fans(store: Source, *, output: str | None = None) -> Figure:
-    """Replicates and their quantiles at a few design points, from the mildest to the worst."""
+    """Replicates and their quantiles at a few design points, from the lowest mean to the highest."""
     results = Results.of(store)
     summary, name = results.group("summary"), results.outputs(output)[0]
     points = np.flatnonzero(summary["count"].to_numpy() >= FEWEST_REPLICATES)
     if not len(points) or len(results.runs.times) < 2:
         raise results.lacks("replicated trajectories")
     points = thinned(points, 2000)
-    heights = summary[f"{name}_mean"].isel(point=points).max("time").to_numpy()
+    heights = summary[f"{name}_mean"].isel(point=points).mean("time").to_numpy()
     points = thinned(points[np.argsort(heights)], MOST_PANELS)
     quantiles = summary[f"{name}_quantile"].isel(point=points).to_numpy()
     levels, times = summary["quantile"].to_numpy(), results.runs.times
@@ -134,8 +135,16 @@ def quantile_fans(store: Source, *, output: str | None = None) -> Figure:
 
 
 def _draw_output(axes: Axes, results: Results, name: str) -> None:
-    values = results.runs.trajectories(name, thinned(results.done, MOST_RUNS))
-    style.strands(axes, results.runs.times, values, style.BLUE, "Runs")
+    table, later = results.runs, _last_wave(results)
+    layers = [(results.done, style.BLUE, "Runs")]
+    if len(later):
+        layers = [(results.done, style.GREY, "All runs (a sample)"), (later, style.BLUE, LAST_WAVE)]
+    for runs, colour, label in layers:
+        values = table.trajectories(name, thinned(runs, MOST_RUNS))
+        style.strands(axes, table.times, values, colour, label)
+    for target in (each for each in results.targets if each.output == name):
+        ends = [target.time] * 2, [target.low, target.high]
+        axes.plot(*ends, "_-", color=style.INK, linewidth=2, markersize=9, label="Target")
     axes.set_ylabel(style.amount_label(results, name, results.kind(name)))
 
 
@@ -152,8 +161,15 @@ def _draw_series(axes: Axes, results: Results, series: Series) -> None:
         style.widen_scale(axes, np.append(rows, series.values))
 
 
+def _last_wave(results: Results) -> RunIds:
+    stages = results.runs.stage[results.done]
+    return results.done[(stages == max(stages.max(), 1)) & (results.method == "history")]
+
+
 def _best(results: Results) -> tuple[RunIds, str, str]:
     if results.judged_by_matches and len(results.distinct_matches):
         return thinned(results.distinct_matches, MOST_RUNS), style.BLUE, "Matches, one per seed"
+    if len(later := _last_wave(results)):
+        return thinned(later, MOST_RUNS), style.BLUE, LAST_WAVE
     label = "Closest runs" + " (none matches)" * results.judged_by_matches
     return results.scores.closest(10), style.ORANGE, label
