@@ -13,7 +13,15 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import ConfigDict, Field, field_serializer, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    StrictFloat,
+    StrictInt,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.section import Section, key_error
@@ -109,7 +117,7 @@ class SimulatorSettings(Section):
     """Each output's kind. A built-in or compartments knows these, so a list can pick some."""
     start: dt.date | None = None
     times: TimeRange | list[float] | None = None
-    fixed: dict[str, int | float] = Field(default_factory=dict)
+    fixed: dict[str, StrictInt | StrictFloat] = Field(default_factory=dict)
 
     @field_validator("command", mode="before")
     @classmethod
@@ -120,6 +128,13 @@ class SimulatorSettings(Section):
                 'as in ["Rscript", "model.R", "{input}", "{output}"].'
             )
         return command
+
+    @field_validator("fixed", mode="before")
+    @classmethod
+    def _from_numpy(cls, fixed: Any) -> Any:
+        if not isinstance(fixed, Mapping):
+            return fixed
+        return {name: x.item() if isinstance(x, np.generic) else x for name, x in fixed.items()}
 
     @field_validator("times", mode="before")
     @classmethod
