@@ -125,3 +125,26 @@ class Kronecker:
             0.5 * self.column_vectors @ columns @ self.column_vectors.T,
             0.5 * float(np.sum(solved**2 - precision)),
         )
+
+
+def kronecker_log_likelihood(rows: Array, columns: Array, table: Array) -> float:
+    """`Kronecker.log_likelihood` with unit noise, for when nothing else is wanted of the matrix.
+
+    Only ``columns`` is diagonalised. When they are few, a Cholesky factor for each costs a third of
+    diagonalising ``rows``.
+    """
+    values, vectors = np.linalg.eigh(columns)
+    size = len(rows)
+    # With the data as a last row, the factor's last row is the whitened data. LAPACK is given
+    # the transpose and reads one triangle. The corner need only keep the matrix definite.
+    bordered = np.empty((len(values), size + 1, size + 1))
+    np.multiply(values.clip(min=0)[:, None, None], rows, out=bordered[:, :size, :size])
+    bordered[:, :size, size] = (table @ vectors).T
+    bordered[:, size, size] = 2 * np.sum(table**2)
+    diagonals = bordered.reshape(len(values), -1)[:, :: size + 2]
+    diagonals += 1
+    for matrix in bordered:
+        if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]:
+            return Kronecker.of(rows, columns, noise=1.0).log_likelihood(table)
+    squares = float(np.sum(bordered[:, :size, size] ** 2))
+    return -0.5 * (squares + table.size * LOG_2PI) - float(np.log(diagonals[:, :size]).sum())

@@ -1,7 +1,15 @@
 """Markov chain Monte Carlo: the one sampler of the project, and the priors it takes."""
 
 from trajecta.emulators.sampling.chain import Chain, Draws, advance, sample, warm_up
-from trajecta.emulators.sampling.priors import Beta, Gamma, LogNormal, Normal, Prior, Uniform
+from trajecta.emulators.sampling.priors import (
+    Beta,
+    Gamma,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    Prior,
+    Uniform,
+)
 from trajecta.emulators.sampling.target import Target
 
 __all__ = [
@@ -9,6 +17,7 @@ __all__ = [
     "Chain",
     "Draws",
     "Gamma",
+    "InverseGamma",
     "LogNormal",
     "Normal",
     "Prior",

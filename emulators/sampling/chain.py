@@ -9,7 +9,7 @@ the mixture fits badly. Both are fixed after the warm-up, so the chain is exactl
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling.mixture import Mixture
-from trajecta.emulators.sampling.target import Target
+from trajecta.emulators.sampling.target import Target, log_prior
 from trajecta.emulators.sampling.tempering import differences, explore, step_scales
 
 
@@ -67,6 +67,12 @@ class Draws:
     moved: NDArray[np.bool_]
     """Whether the far and the near move were accepted, ``(draws, 2)``."""
 
+    def __add__(self, later: Draws) -> Draws:
+        return Draws(*map(np.concatenate, zip(astuple(self), astuple(later), strict=True)))
+
+    def __getitem__(self, draws: slice) -> Draws:
+        return Draws(self.values[draws], self.log_likelihood[draws], self.moved[draws])
+
 
 def warm_up(target: Target, *, seed: int, particles: int = 400) -> Chain:
     """Find the posterior and fit the proposals, at a cost of 30 to 80 evaluations per particle."""
@@ -112,8 +118,9 @@ def sample(
 
 def _far_move(target: Target, chain: Chain, tries: int, rng: np.random.Generator) -> Chain:
     proposed = chain.mixture.draw(tries, rng)
-    density = chain.mixture.log_density(np.vstack([chain.position, proposed]))
-    return _choose(chain, proposed, target(proposed), density, rng)
+    both = np.vstack([chain.position, proposed])
+    ratios = log_prior(both) - chain.mixture.log_density(both)
+    return _choose(chain, proposed, target(proposed), ratios, rng)
 
 
 def _near_move(target: Target, chain: Chain, tries: int, rng: np.random.Generator) -> Chain:
@@ -122,18 +129,22 @@ def _near_move(target: Target, chain: Chain, tries: int, rng: np.random.Generato
     scale = step_scales(len(chain.position), 1, rng) / np.sqrt(2)
     steps = scale * differences(chain.archive, tries + 1, rng)
     proposed = chain.position + steps[0] + steps[1:]
-    return _choose(chain, proposed, target(proposed), 0.0, rng)
+    ratios = log_prior(np.vstack([chain.position, proposed]))
+    return _choose(chain, proposed, target(proposed), ratios, rng)
 
 
 def _choose(
     chain: Chain,
     proposed: Array,
     heights: Array,
-    log_proposal: Array | float,
+    log_ratios: Array,
     rng: np.random.Generator,
 ) -> Chain:
-    """Pick a try by its importance weight, and accept it by Metropolis' rule."""
-    log_weights = np.concatenate([[chain.log_likelihood], heights]) - log_proposal
+    """Pick a try by its importance weight, and accept it by Metropolis' rule.
+
+    ``log_ratios`` is the prior over the proposal, at the present position and then at each try.
+    """
+    log_weights = np.concatenate([[chain.log_likelihood], heights]) + log_ratios
     weights = np.exp(log_weights - log_weights.max())
     edges = np.cumsum(weights[1:])
     if edges[-1] == 0:

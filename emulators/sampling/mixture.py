@@ -10,19 +10,16 @@ from scipy import special
 
 from trajecta.emulators.gp import Array, Cholesky
 
-DEGREES = 8.0
+DEGREES = 6.0
 """Tails heavier than the posterior's keep a chain from sticking in them."""
 PRIOR_SHARE = 0.04
-MOST_COMPONENTS = 8
+MOST_COMPONENTS = 12
 EM_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Over the normal scores of positions, where what the data leave alone is a standard normal.
-
-    Several components laid end to end follow a curved ridge.
-    """
+    """Over positions. Several components laid end to end follow a curved ridge."""
 
     weights: Array
     """``(k,)``"""
@@ -34,19 +31,18 @@ class Mixture:
     @classmethod
     def fit(cls, positions: Array, rng: np.random.Generator) -> Mixture:
         """Fit by expectation-maximisation, with as many components as the sample can support."""
-        scores = special.ndtri(positions)
-        count, size = scores.shape
-        distinct = len(np.unique(scores[:, 0]))
+        count, size = positions.shape
+        distinct = len(np.unique(positions[:, 0]))
         components = int(np.clip(distinct // (25 * size), 1, MOST_COMPONENTS))
-        spread = np.atleast_2d(np.cov(scores.T)) + 1e-12 * np.eye(size)
+        spread = np.atleast_2d(np.cov(positions.T)) + 1e-12 * np.eye(size)
         root = Cholesky.of(spread).lower
         mixture = cls(
             np.full(components, 1 / components),
-            scores[rng.choice(count, components, replace=False)],
+            positions[rng.choice(count, components, replace=False)],
             np.repeat(root[None], components, axis=0),
         )
         for _ in range(EM_STEPS if components > 1 else 1):
-            mixture = mixture._refit(scores, spread)
+            mixture = mixture._refit(positions, spread)
         # A share of the prior keeps every region within reach, whatever the warm-up missed.
         return cls(
             np.r_[(1 - PRIOR_SHARE) * mixture.weights, PRIOR_SHARE],
@@ -59,14 +55,12 @@ class Mixture:
         chosen = np.searchsorted(np.cumsum(self.weights[:-1]), rng.random(count))
         steps = self.roots[chosen] @ rng.standard_normal((count, self.centres.shape[1], 1))
         stretch = np.sqrt(DEGREES / rng.chisquare(DEGREES, (count, 1)))
-        positions: Array = special.ndtr(self.centres[chosen] + stretch * steps[..., 0])
+        positions: Array = self.centres[chosen] + stretch * steps[..., 0]
         return positions
 
     def log_density(self, positions: Array) -> Array:
         """Of positions ``(n, d)``, up to a constant."""
-        scores = special.ndtri(positions.clip(np.finfo(float).tiny, 1 - np.finfo(float).epsneg))
-        jacobian = 0.5 * (scores**2).sum(axis=1)
-        density: Array = np.logaddexp.reduce(self._log_terms(scores), axis=0) + jacobian
+        density: Array = np.logaddexp.reduce(self._log_terms(positions), axis=0)
         return density
 
     @cached_property
@@ -80,17 +74,17 @@ class Mixture:
         heights: Array = np.log(self.weights) - volumes
         return heights
 
-    def _log_terms(self, scores: Array) -> Array:
+    def _log_terms(self, positions: Array) -> Array:
         """Each component's weighted density, ``(k, n)``."""
-        squares = (((scores - self.centres[:, None]) @ self._whiteners) ** 2).sum(axis=2)
-        decay: Array = 0.5 * (DEGREES + scores.shape[1]) * np.log1p(squares / DEGREES)
+        squares = (((positions - self.centres[:, None]) @ self._whiteners) ** 2).sum(axis=2)
+        decay: Array = 0.5 * (DEGREES + positions.shape[1]) * np.log1p(squares / DEGREES)
         return self._log_heights[:, None] - decay
 
-    def _refit(self, scores: Array, spread: Array) -> Mixture:
-        shares = special.softmax(self._log_terms(scores), axis=0) + 1e-12
+    def _refit(self, positions: Array, spread: Array) -> Mixture:
+        shares = special.softmax(self._log_terms(positions), axis=0) + 1e-12
         totals = shares.sum(axis=1)
-        centres = shares @ scores / totals[:, None]
-        offsets = scores - centres[:, None]
+        centres = shares @ positions / totals[:, None]
+        offsets = positions - centres[:, None]
         scatters = (offsets * shares[..., None]).transpose(0, 2, 1) @ offsets
         # A fraction of a point at the whole sample's spread stops a component from collapsing.
         scales = (scatters + 0.2 * spread) / (totals + 0.2)[:, None, None]

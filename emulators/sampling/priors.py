@@ -83,3 +83,13 @@ class Gamma:
     def quantile(self, probability: Array) -> Array:
         values: Array = special.gammaincinv(self.shape, probability) / self.rate
         return values
+
+
+@dataclass(frozen=True)
+class InverseGamma:
+    shape: float
+    scale: float
+
+    def quantile(self, probability: Array) -> Array:
+        values: Array = self.scale / special.gammainccinv(self.shape, probability)
+        return values

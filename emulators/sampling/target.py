@@ -1,4 +1,4 @@
-"""A posterior, seen from the unit cube in which its prior is uniform."""
+"""A posterior, in coordinates in which its prior is a standard normal."""
 
 from __future__ import annotations
 
@@ -6,17 +6,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling.priors import Prior
+
+SCORE_RANGE = (-37.0, 8.2)
+"""Beyond these a probability rounds to 0 or 1."""
+
+
+def log_prior(positions: Array) -> Array:
+    density: Array = -0.5 * (positions**2).sum(axis=-1)
+    return density
 
 
 @dataclass(frozen=True)
 class Target:
     """Independent priors and a likelihood.
 
-    The sampler moves among *positions*: each unknown's probability under its prior. There the
-    posterior is the likelihood alone, and neither bounds nor Jacobians need any care.
+    The sampler moves among *positions*: each unknown's normal score under its prior. There no
+    bound or Jacobian needs any care, and what the data leave alone is simply a standard normal.
     """
 
     priors: Sequence[Prior]
@@ -25,12 +34,12 @@ class Target:
 
     def values(self, positions: Array) -> Array:
         """The unknowns ``(k, d)`` on their own scales."""
-        columns = zip(self.priors, positions.T, strict=True)
+        columns = zip(self.priors, ndtr(positions).T, strict=True)
         return np.column_stack([prior.quantile(column) for prior, column in columns])
 
     def __call__(self, positions: Array) -> Array:
-        """The log posterior ``(k,)`` up to a constant: minus infinity outside the cube."""
-        inside = ((positions > 0) & (positions < 1)).all(axis=1)
+        """The log likelihood ``(k,)``."""
+        inside = ((positions > SCORE_RANGE[0]) & (positions < SCORE_RANGE[1])).all(axis=1)
         density = np.full(len(positions), -np.inf)
         if inside.any():
             density[inside] = self.log_likelihood(self.values(positions[inside]))

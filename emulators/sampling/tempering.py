@@ -11,18 +11,18 @@ from scipy import optimize, special
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling.mixture import Mixture
-from trajecta.emulators.sampling.target import Target
+from trajecta.emulators.sampling.target import Target, log_prior
 
 SURVIVING_SHARE = 0.5
 """The effective share of the particles that each rise in the likelihood's power leaves."""
 MOST_STAGES = 200
 MOVES_PER_STAGE = 2
-SETTLING_ROUNDS = 6
+SETTLING_ROUNDS = 8
 
 
 def explore(target: Target, particles: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Positions ``(n, d)`` spread roughly as the posterior is, and their log likelihoods."""
-    positions = rng.random((particles, len(target.priors)))
+    positions = rng.standard_normal((particles, len(target.priors)))
     heights = target(positions)
     if not np.isfinite(heights).any():
         raise ValueError(f"The likelihood is zero at all of {particles} draws from the prior.")
@@ -97,7 +97,8 @@ def _move(
 
     def metropolis(proposed: Array, correction: Array | float) -> tuple[Array, Array]:
         new = target(proposed)
-        taken = power * (new - heights) + correction > -rng.standard_exponential(count)
+        gain = power * (new - heights) + log_prior(proposed) - log_prior(positions)
+        taken = gain + correction > -rng.standard_exponential(count)
         return np.where(taken[:, None], proposed, positions), np.where(taken, new, heights)
 
     far = mixture.draw(count, rng)

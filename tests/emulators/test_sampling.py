@@ -7,6 +7,7 @@ from trajecta.emulators.sampling import (
     Beta,
     Chain,
     Gamma,
+    InverseGamma,
     LogNormal,
     Normal,
     Target,
@@ -41,6 +42,7 @@ BANANA = Target([Uniform(-6, 6), Uniform(-2, 38)], banana)
         (Normal(0, 1, -51, -50), stats.truncnorm(-51, -50)),
         (LogNormal(3, 0.5), stats.lognorm(0.5, scale=3)),
         (Beta(2, 5, 1, 3), stats.beta(2, 5, 1, 2)),
+        (InverseGamma(2, 3), stats.invgamma(2, scale=3)),
         (Gamma(5, 2), stats.gamma(5, scale=0.5)),
     ],
 )

@@ -1,0 +1,20 @@
+"""What the quantile and the dynamic emulator share: a kernel, the data, and the posterior."""
+
+from trajecta.emulators.calibration.curves import Band, Curves, Response, landmarks
+from trajecta.emulators.calibration.evidence import Averaged, Calibration, Evidence, Observed
+from trajecta.emulators.calibration.kernel import InputKernel, Style
+from trajecta.emulators.calibration.summaries import Summaries
+
+__all__ = [
+    "Averaged",
+    "Band",
+    "Calibration",
+    "Curves",
+    "Evidence",
+    "InputKernel",
+    "Observed",
+    "Response",
+    "Style",
+    "Summaries",
+    "landmarks",
+]
