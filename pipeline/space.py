@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
+from trajecta.pipeline.priors import PriorSettings
 from trajecta.pipeline.runs import Array
 from trajecta.pipeline.section import Section
 
@@ -20,6 +21,7 @@ class Parameter(Section):
     high: float
     log: bool = False
     integer: bool = False
+    prior: PriorSettings = PriorSettings()
 
     @model_validator(mode="before")
     @classmethod
@@ -45,7 +47,19 @@ class Parameter(Section):
             raise ValueError(f"log = true needs low above 0, not {self.low:g}.")
         if self.integer and not (self.low.is_integer() and self.high.is_integer()):
             raise ValueError("integer = true needs whole numbers for low and high.")
+        if self.prior.kind == "lognormal" and self.low < 0:
+            raise ValueError(f"a lognormal prior needs low of 0 or more, not {self.low:g}.")
         return self
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The range. Each whole number owns a cell of width one, so the ends are no rarer."""
+        margin = 0.5 if self.integer else 0.0
+        return self.low - margin, self.high + margin
+
+    def nearest(self, values: Array) -> Array:
+        """The nearest values that the parameter can take."""
+        return np.clip(np.round(values) if self.integer else values, self.low, self.high)
 
     def to_unit(self, values: Array) -> Array:
         low, high = self._ends()
@@ -54,13 +68,10 @@ class Parameter(Section):
     def from_unit(self, unit: Array) -> Array:
         low, high = self._ends()
         values = low + unit * (high - low)
-        values = np.exp(values) if self.log else values
-        return np.clip(np.round(values) if self.integer else values, self.low, self.high)
+        return self.nearest(np.exp(values) if self.log else values)
 
     def _ends(self) -> tuple[float, float]:
-        # Each whole number owns a cell of width one, so the bounds are drawn as often as the rest.
-        margin = 0.5 if self.integer else 0.0
-        low, high = self.low - margin, self.high + margin
+        low, high = self.support
         return (float(np.log(low)), float(np.log(high))) if self.log else (low, high)
 
 

@@ -25,6 +25,11 @@ class Ensemble:
         self._designed = False
 
     @classmethod
+    def default_design(cls, study: Study) -> tuple[int, int]:
+        """Points and replicates, where ``[design]`` does not give them."""
+        return POINTS_PER_PARAMETER * len(study.space), REPLICATES
+
+    @classmethod
     def check(cls, study: Study) -> None:
         design, runs = study.settings.design, study.settings.method.runs
         points = design.points if study.design_table is None else len(study.design_table)
@@ -36,9 +41,9 @@ class Ensemble:
 
     @classmethod
     def planned_runs(cls, study: Study) -> int:
-        points = POINTS_PER_PARAMETER * len(study.space)
+        points, replicates = cls.default_design(study)
         return study.settings.method.runs or design_size(
-            study, points=points, replicates=REPLICATES
+            study, points=points, replicates=replicates
         )
 
     def tell(self, runs: RunIds) -> None:
@@ -50,8 +55,8 @@ class Ensemble:
         self._designed = True
         if wanted := self._study.settings.method.runs:
             return self._jobs_to_reach(wanted)
-        points = POINTS_PER_PARAMETER * len(self._study.space)
-        return design_jobs(self._study, self._workspace, points=points, replicates=REPLICATES)
+        points, replicates = self.default_design(self._study)
+        return design_jobs(self._study, self._workspace, points=points, replicates=replicates)
 
     def conclude(self) -> Findings:
         if not self._workspace.has_replicates():
@@ -72,7 +77,8 @@ class Ensemble:
         study, workspace, design = self._study, self._workspace, self._study.settings.design
         x, replicates = study.design_table, design.replicates
         if x is None:
-            replicates = replicates or (wanted // design.points if design.points else REPLICATES)
+            usual = self.default_design(study)[1]
+            replicates = replicates or (wanted // design.points if design.points else usual)
             x = design_points(study, workspace, math.ceil(wanted / replicates))
         replicates = max(replicates or 1, math.ceil(wanted / len(x)))
         jobs = replicate(

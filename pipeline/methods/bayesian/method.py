@@ -1,0 +1,257 @@
+"""An ensemble, an emulator of each output, and a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from trajecta.emulators.calibration import Summaries
+from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.methods.base import Findings, Prediction
+from trajecta.pipeline.methods.bayesian import diagnostics
+from trajecta.pipeline.methods.bayesian.emulation import Emulation, band
+from trajecta.pipeline.methods.bayesian.posterior import GROUPS, Posterior
+from trajecta.pipeline.methods.bayesian.recipe import BayesianSettings, Recipe
+from trajecta.pipeline.methods.bayesian.training import (
+    Training,
+    points_needed,
+    simulator_space,
+    to_unit,
+)
+from trajecta.pipeline.methods.ensemble import Ensemble
+from trajecta.pipeline.runs import Array
+from trajecta.pipeline.study import Study
+from trajecta.pipeline.workspace import Workspace
+
+LEAST_DEFAULT_POINTS = 30
+
+
+class Bayesian(Ensemble):
+    """A subclass gives its ``Settings`` and the `Recipe` that is made from them."""
+
+    recipe: ClassVar[Callable[[Any], Recipe[Any]]]
+
+    def __init__(self, study: Study, workspace: Workspace) -> None:
+        super().__init__(study, workspace)
+        self._settings = _settings(study)
+        self._recipe = type(self).recipe(self._settings)
+
+    @classmethod
+    def default_design(cls, study: Study) -> tuple[int, int]:
+        recipe = cls.recipe(_settings(study))
+        points = recipe.POINTS_PER_PARAMETER * len(simulator_space(study))
+        return max(points, LEAST_DEFAULT_POINTS), max(recipe.REPLICATES, recipe.replicates_needed)
+
+    @classmethod
+    def check(cls, study: Study) -> None:
+        super().check(study)
+        _check_names(study)
+        if study.simulator is not None:
+            cls._check_design(study)
+
+    def conclude(self) -> Findings:
+        if not self._workspace.has_replicates():
+            return Findings()
+        training = Training(self._workspace, self._settings, self._recipe)
+        summaries, warnings = self._varying(training)
+        self._emulate(training, summaries)
+        emulated = [self._emulations[output] for output in summaries]
+        warnings += [text for each in emulated for text in each.warnings()]
+        warnings += self._cautions(training, summaries)
+        posterior, found = self._calibrate()
+        for each in emulated:
+            each.save_main_effects(self._centre(posterior, each.output))
+        return Findings(
+            lines=[*(line for each in emulated for line in each.lines()), *found.lines],
+            warnings=[*warnings, *found.warnings],
+            next_steps=[
+                *found.next_steps,
+                "trajecta predict {file} POINTS.csv   # the emulator at other parameter values",
+            ],
+        )
+
+    def predict(self, x: Array) -> Sequence[Prediction]:
+        stored = [self._emulations[name] for name in self._outputs()]
+        stored = [each for each in stored if each.is_stored]
+        if not stored:
+            raise InputError(
+                f"{self._workspace.store.path} holds no emulator of these runs with these "
+                "settings. Do trajecta run first."
+            )
+        predictions = []
+        for each in stored:
+            parts = vars(band(each.members, to_unit(self._study, x))).values()
+            predictions += [
+                Prediction(each.output, name, self._study.clock.times, *(p[:, k] for p in parts))
+                for k, name in enumerate(self._recipe.statistics)
+            ]
+        return predictions
+
+    def sample_points(self, count: int, rng: np.random.Generator) -> Array:
+        return self._draw(count, rng)[0]
+
+    def sample_curves(
+        self, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Mapping[str, Array]]:
+        """Of the observed outputs only: nothing ties the others' curves to the data."""
+        x, places = self._draw(count, rng)
+        predictive = self._workspace.store.open("posterior_predictive")
+        return x, {
+            output: np.concatenate(predictive[output].to_numpy())[places]
+            for output in self._study.comparison.series
+        }
+
+    def _outputs(self) -> list[str]:
+        wanted = {*self._study.comparison.series, *self._settings.emulate}
+        return [output for output in self._study.outputs if output in wanted or not wanted]
+
+    @cached_property
+    def _emulations(self) -> dict[str, Emulation[Any]]:
+        stage = self._workspace, self._settings, self._recipe
+        return {output: Emulation(*stage, output) for output in self._study.outputs}
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        observed = {name: self._emulations[name] for name in sorted(self._study.comparison.series)}
+        return Posterior(self._workspace, self._settings, self._recipe, observed)
+
+    def _varying(self, training: Training) -> tuple[dict[str, Summaries], list[str]]:
+        """The outputs that there is something to learn about, and warnings of what is left out."""
+        summaries, warnings = {}, training.left_out()
+        outputs = self._outputs()
+        for output in outputs:
+            each = training.summaries(output)
+            if np.ptp(each.curves, axis=0).max() > 1e-12 * np.abs(each.curves).max():
+                summaries[output] = each
+                continue
+            fault = f'"{output}" is constant: it is the same at all {len(each.x)} design points'
+            if output in self._study.comparison.series or (output == outputs[-1] and not summaries):
+                raise InputError(
+                    f"simulator: {fault}, so it says nothing about the parameters. Check that the "
+                    "simulator uses them, or widen their ranges."
+                )
+            warnings.append(f"{fault}, so it is not emulated.")
+        return summaries, warnings
+
+    def _emulate(self, training: Training, summaries: Mapping[str, Summaries]) -> None:
+        for output, each in self._emulations.items():
+            if not each.is_stored:
+                self._workspace.remove(each.group)
+                if output in summaries:
+                    each.fit(training, summaries[output])
+
+    def _calibrate(self) -> tuple[xr.Dataset | None, Findings]:
+        if not self._study.comparison:
+            for group in GROUPS:
+                self._workspace.remove(group)
+            return None, Findings(["There are no [observations], so nothing was calibrated."])
+        if not self._posterior.is_stored:
+            self._posterior.sample()
+        draws = self._posterior.load()
+        return draws, Findings(
+            lines=[*diagnostics.posterior_table(draws), *self._posterior.lines()],
+            warnings=[
+                *diagnostics.unconverged(draws),
+                *diagnostics.against_the_edge(draws, self._study.space),
+                *diagnostics.against_the_prior(draws, self._study.space),
+            ],
+            next_steps=["trajecta export {store} --what posterior   # the draws"],
+        )
+
+    def _draw(self, count: int, rng: np.random.Generator) -> tuple[Array, np.ndarray]:
+        """Points from the posterior, and their places among its pooled draws."""
+        if not self._study.comparison:
+            raise InputError("observations: there are none, so there is no posterior to draw from.")
+        if not self._posterior.is_stored:
+            raise InputError(
+                f"{self._workspace.store.path} holds no posterior for these runs, observations and "
+                "settings. Do trajecta run first."
+            )
+        draws = self._posterior.load()
+        x = np.column_stack([draws[name].to_numpy().ravel() for name in self._study.space.names])
+        places = rng.choice(len(x), count, replace=count > len(x))
+        return x[places], places
+
+    def _cautions(self, training: Training, summaries: Mapping[str, Summaries]) -> Iterator[str]:
+        for output, each in summaries.items():
+            series = self._study.comparison.series.get(output)
+            yield from self._recipe.cautions(output, each, series.values if series else None)
+            if series is None:
+                continue
+            x = np.repeat(training.x, [len(runs) for runs in each.runs], axis=0)
+            seen = series.simulated(np.vstack(each.runs), self._study.space.columns(x))
+            yield from diagnostics.outside_the_ensemble(series, seen, each)
+            if self._settings.scale != "raw" and (series.values < 0).any():
+                yield (
+                    f"observations.{output}: negative values have no {self._settings.scale}, so "
+                    "they are taken as 0."
+                )
+
+    def _centre(self, posterior: xr.Dataset | None, output: str) -> Array:
+        """The posterior mean of the emulator's inputs in the unit cube, or else its middle."""
+        space, further = simulator_space(self._study), self._recipe.FURTHER_INPUTS
+        centre = np.full(len(space) + len(further), 0.5)
+        if posterior is not None:
+            for k, (name, parameter) in enumerate(space.parameters.items()):
+                centre[k] = parameter.to_unit(posterior[name].to_numpy()).mean()
+            if output in self._study.comparison.series:
+                centre[len(space) :] = [posterior[f"{output}_{name}"].mean() for name in further]
+        return centre
+
+    @classmethod
+    def _check_design(cls, study: Study) -> None:
+        """Refuse a design that is too small before any of it is run."""
+        settings, design = _settings(study), study.settings.design
+        recipe = cls.recipe(settings)
+        given = design.points if study.design_table is None else len(study.design_table)
+        points, replicates = cls.default_design(study)
+        points, replicates = given or points, design.replicates or replicates
+        if settings.runs and given and not design.replicates:
+            replicates = settings.runs // given
+        elif settings.runs and study.design_table is None:
+            points = -(-settings.runs // replicates)
+        elif settings.runs:
+            replicates = max(replicates, settings.runs // points)
+        if replicates < recipe.replicates_needed:
+            key = "design.replicates" if design.replicates else "method.runs"
+            raise InputError(
+                f"{key}: {replicates} replicates at each point are too few for method.quantiles, "
+                f"which needs at least {recipe.replicates_needed}. Raise it, ask for fewer and "
+                'less extreme quantiles, or use the method "dynamic".'
+            )
+        if points < (fewest := points_needed(study, recipe, settings.folds)):
+            key = "design.file" if design.file else "design.points" if given else "method.runs"
+            raise InputError(
+                f"{key}: {points} points are too few for the emulator, which needs at least "
+                f"{fewest}. About {cls.default_design(study)[0]} would suit."
+            )
+
+
+def _settings(study: Study) -> BayesianSettings:
+    settings = study.settings.method
+    assert isinstance(settings, BayesianSettings)
+    return settings
+
+
+def _check_names(study: Study) -> None:
+    for name in set(_settings(study).emulate) - study.outputs.keys():
+        raise InputError(
+            f'method.emulate: the simulator has no output "{name}". {suggest(name, study.outputs)}'
+        )
+    if not simulator_space(study):
+        raise InputError(
+            "parameters: all of them describe reporting, so there is nothing to emulate. "
+            "Add a parameter of the simulator."
+        )
+    endings = ("quantile", "error_precision", "discrepancy_precision", "noise_variance")
+    own = {f"{output}_{ending}" for output in study.comparison.series for ending in endings}
+    for name in study.space.names:
+        if name in {"chain", "draw", *own} or "/" in name or name.startswith("__"):
+            raise InputError(
+                f'parameters.{name}: the store\'s posterior cannot have a parameter "{name}". '
+                "Rename it."
+            )

@@ -1,0 +1,236 @@
+"""The second stage: the posterior and its predictions, stored in ArviZ's conventions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from trajecta.emulators.calibration import Averaged, Calibration, Curves, Observed, landmarks
+from trajecta.emulators.sampling import Draws
+from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
+from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
+from trajecta.pipeline.methods.bayesian.emulation import Emulation
+from trajecta.pipeline.methods.bayesian.recipe import BayesianSettings, Recipe, digest
+from trajecta.pipeline.methods.bayesian.training import reporting_parameters, simulator_space
+from trajecta.pipeline.observations import Series
+from trajecta.pipeline.runs import Array
+from trajecta.pipeline.space import Parameter, Space
+from trajecta.pipeline.workspace import Workspace
+
+GROUPS = ("posterior", "prior", "sample_stats", "posterior_predictive", "observed_data")
+AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
+"""Unless told how many to take, the chains go on to each of these until they have converged."""
+PARTICLES = 1000
+TRIES = 16
+PRIOR_DRAWS = 4000
+CURVES_AT_ONCE = 250
+
+
+@dataclass(frozen=True)
+class UnitPrior:
+    """A parameter's prior, seen in the unit cube. An integer takes only its own values there."""
+
+    parameter: Parameter
+
+    def quantile(self, probability: Array) -> Array:
+        parameter, prior = self.parameter, self.parameter.prior
+        if prior.kind == "uniform":
+            values = parameter.from_unit(probability)
+        else:
+            values = prior.within(*parameter.support).quantile(probability)
+        return parameter.to_unit(parameter.nearest(values))
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    series: Series
+    reporting: Space
+
+    def __call__(self, curves: Array, unit: Array) -> Array:
+        space = self.reporting
+        return self.series.simulated(curves, space.columns(space.from_unit(unit)) if space else {})
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    workspace: Workspace
+    settings: BayesianSettings
+    recipe: Recipe[Any]
+    emulations: Mapping[str, Emulation[Any]]
+    """Of each observed output."""
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the store's posterior is that of this very campaign."""
+        return self.workspace.store.attributes("posterior").get("key") == self._key
+
+    def sample(self) -> None:
+        """Store every group of `GROUPS`: ``posterior`` last, to mark the rest as whole."""
+        for group in GROUPS:
+            self.workspace.remove(group)
+        chains, posterior = self._converge()
+        values, settings = stacked(chains), self.settings
+        for group, dataset in {
+            "prior": self._prior(),
+            "sample_stats": _sample_stats(chains),
+            "observed_data": self._observed_data(),
+            "posterior_predictive": self._predictive(values),
+            "posterior": posterior.assign_attrs(key=self._key),
+        }.items():
+            dataset.attrs |= {"method": settings.name, "scale": settings.scale}
+            self.workspace.save(group, dataset)
+
+    def load(self) -> xr.Dataset:
+        stored = self.workspace.store.open("posterior")
+        return stored[stored.attrs["unknowns"]].load()
+
+    def lines(self) -> Iterator[str]:
+        predictive = self.workspace.store.open("posterior_predictive")
+        for output in self.emulations:
+            parts = []
+            for name in ("peak_time", "peak_size", "total"):
+                if f"{output}_{name}" in predictive:
+                    levels = np.quantile(predictive[f"{output}_{name}"], [0.5, 0.05, 0.95])
+                    middle, low, high = map(_figure, levels)
+                    parts.append(f"{name.replace('_', ' ')} {middle} ({low} to {high})")
+            yield f"Predicted {output}, with 90% intervals: {', '.join(parts)}."
+
+    @cached_property
+    def _space(self) -> Space:
+        """The parameters in the sampler's order: the simulator's, then those of reporting."""
+        study = self.workspace.study
+        return study.space.reordered([*simulator_space(study).names, *reporting_parameters(study)])
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        study = self.workspace.study
+        reporting = study.space.reordered(reporting_parameters(study))
+        evidence = []
+        for output, emulation in self.emulations.items():
+            series = study.comparison.series[output]
+            values = series.values if self.settings.scale == "raw" else series.values.clip(min=0)
+            observed = Observed(values, _Reading(series, reporting), len(reporting))
+            each = [self.recipe.evidence(member, observed) for member in emulation.members]
+            evidence.append(Averaged(each) if len(each) > 1 else each[0])
+        return Calibration([UnitPrior(each) for each in self._space.parameters.values()], evidence)
+
+    @cached_property
+    def _names(self) -> list[str]:
+        pairs = zip(self.emulations, self._calibration.evidence, strict=True)
+        own = [f"{output}_{name}" for output, each in pairs for name in each.unknowns]
+        return [*self._space.names, *own]
+
+    @cached_property
+    def _key(self) -> str:
+        return digest(self._chain_key, self.settings.chains, self.settings.draws)
+
+    @cached_property
+    def _chain_key(self) -> str:
+        """More chains or more draws leave it as it is, so that the stored ones carry on."""
+        study = self.workspace.study
+        unrelated = {"chains", "draws", "runs", "tolerance", "emulate"}
+        return digest(
+            [each.key for each in self.emulations.values()],
+            self.settings.model_dump(mode="json", exclude=unrelated),
+            [(name, each.model_dump(mode="json")) for name, each in self._space.parameters.items()],
+            [
+                vars(study.comparison.series[output]) | {"warnings": ()}
+                for output in self.emulations
+            ],
+        )
+
+    def _converge(self) -> tuple[list[Draws], xr.Dataset]:
+        effort = Effort(self.settings.chains, PARTICLES, TRIES)
+        targets = {"posterior": self._calibration.target}
+        running = Chains(self.workspace, targets, effort, key=self._chain_key)
+        for draws in [self.settings.draws] if self.settings.draws else AUTOMATIC_DRAWS:
+            chains = running.reach(draws)["posterior"]
+            posterior = self._diagnosed(self._labelled(stacked(chains)))
+            if all(each.attrs["converged"] for each in posterior.values()):
+                break
+        return chains, posterior
+
+    def _diagnosed(self, posterior: xr.Dataset) -> xr.Dataset:
+        convergence = Convergence.of(np.stack([posterior[name] for name in self._names], axis=-1))
+        for k, name in enumerate(self._names):
+            figures = {key: float(each[k]) for key, each in vars(convergence).items()}
+            posterior[name].attrs |= figures | {"converged": not convergence.doubtful[k]}
+        return posterior
+
+    def _prior(self) -> xr.Dataset:
+        rng = self.workspace.study.rng("prior")
+        positions = rng.standard_normal((PRIOR_DRAWS, len(self._names)))
+        return self._labelled(self._calibration.target.values(positions)[None])
+
+    def _labelled(self, values: Array) -> xr.Dataset:
+        """Draws ``(chain, draw, unknown)`` by name, the parameters in their own units."""
+        x, *own = self._calibration.split(values)
+        columns = np.concatenate([self._space.from_unit(x), *own], axis=-1)
+        draws = xr.Dataset(
+            {name: (("chain", "draw"), columns[..., k]) for k, name in enumerate(self._names)},
+            coords=_chain_and_draw(values),
+            attrs={"unknowns": self._names},
+        )
+        for name, parameter in self._space.parameters.items():
+            draws[name].attrs |= parameter.model_dump(exclude_none=True)
+        return draws
+
+    def _predictive(self, values: Array) -> xr.Dataset:
+        study = self.workspace.study
+        over_time, variables = ("chain", "draw", "time"), {}
+        for index, output in enumerate(self.emulations):
+            curves = self._curves(index, values)
+            variables[output] = (over_time, curves.epidemic)
+            if self.recipe.HAS_DISCREPANCY:
+                variables[f"{output}_emulator"] = (over_time, curves.emulator)
+                variables[f"{output}_discrepancy"] = (over_time, curves.discrepancy)
+            variables[f"{output}_observed"] = (
+                ("chain", "draw", f"{output}_time"),
+                curves.replicated,
+            )
+            found = landmarks(curves.epidemic, study.clock.times, study.outputs[output])
+            for name, each in found.items():
+                variables[f"{output}_{name}"] = (over_time[:2], each)
+        coords = _chain_and_draw(values) | {"time": study.clock.times} | self._observed_times()
+        return xr.Dataset(variables, coords=coords)
+
+    def _curves(self, index: int, values: Array) -> Curves:
+        """Of one series, each ``(chain, draw, ...)``."""
+        calibration, rng = self._calibration, self.workspace.study.rng("curves", index)
+        flat, batches = values.reshape(-1, values.shape[-1]), []
+        for first in range(0, len(flat), CURVES_AT_ONCE):
+            x, *own = calibration.split(flat[first : first + CURVES_AT_ONCE])
+            batches.append(calibration.evidence[index].curves(x, own[index], rng))
+        parts = ([getattr(batch, field.name) for batch in batches] for field in fields(Curves))
+        return Curves(*(np.concatenate(part).reshape(*values.shape[:2], -1) for part in parts))
+
+    def _observed_data(self) -> xr.Dataset:
+        series = self.workspace.study.comparison.series
+        variables = {f"{n}_observed": (f"{n}_time", series[n].values) for n in self.emulations}
+        return xr.Dataset(variables, coords=self._observed_times())
+
+    def _observed_times(self) -> dict[str, Array]:
+        series = self.workspace.study.comparison.series
+        return {f"{output}_time": series[output].times for output in self.emulations}
+
+
+def _sample_stats(chains: list[Draws]) -> xr.Dataset:
+    heights, moved = stacked(chains, "log_likelihood"), stacked(chains, "moved")
+    stats = {"lp": heights, "far_accepted": moved[..., 0], "near_accepted": moved[..., 1]}
+    return xr.Dataset(
+        {name: (("chain", "draw"), each) for name, each in stats.items()},
+        coords=_chain_and_draw(heights),
+    )
+
+
+def _chain_and_draw(values: Array) -> dict[str, np.ndarray]:
+    return {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
