@@ -5,8 +5,9 @@ Names are imported on first use, so that ``trajecta --help`` and a simulator's p
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from trajecta.pipeline.lazy import lazy_names
 
 if TYPE_CHECKING:
     from trajecta.pipeline.campaign import Campaign
@@ -15,20 +16,14 @@ if TYPE_CHECKING:
     from trajecta.pipeline.report.page import write_report
     from trajecta.pipeline.status import read_status
 else:
-
-    def __getattr__(name: str) -> object:
-        if name not in _MODULES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-
+    __getattr__ = lazy_names(
+        __name__,
+        Campaign="campaign",
+        CampaignError="errors",
+        InputError="errors",
+        export="exporting",
+        read_status="status",
+        write_report="report.page",
+    )
 
 __all__ = ["Campaign", "CampaignError", "InputError", "export", "read_status", "write_report"]
-
-_MODULES = {
-    "Campaign": "campaign",
-    "CampaignError": "errors",
-    "InputError": "errors",
-    "export": "exporting",
-    "read_status": "status",
-    "write_report": "report.page",
-}

@@ -5,8 +5,9 @@ Names are imported on first use, so that a worker which unpickles a `Series` loa
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from trajecta.pipeline.lazy import lazy_names
 
 if TYPE_CHECKING:
     from trajecta.pipeline.observations.joining import align
@@ -15,19 +16,13 @@ if TYPE_CHECKING:
     from trajecta.pipeline.observations.series import Series
     from trajecta.pipeline.observations.settings import ObservationSettings
 else:
-
-    def __getattr__(name: str) -> object:
-        if name not in _MODULES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-
+    __getattr__ = lazy_names(
+        __name__,
+        ObservationSettings="settings",
+        Observed="observed",
+        Series="series",
+        align="joining",
+        read_observations="reading",
+    )
 
 __all__ = ["ObservationSettings", "Observed", "Series", "align", "read_observations"]
-
-_MODULES = {
-    "ObservationSettings": "settings",
-    "Observed": "observed",
-    "Series": "series",
-    "align": "joining",
-    "read_observations": "reading",
-}

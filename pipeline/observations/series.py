@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Kind = Literal["new", "cumulative", "level"]
 
+# Runs are converted in blocks of about this many values, which stay in the processor's cache.
+_BLOCK_VALUES = 50_000
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -51,26 +54,21 @@ class Series:
         runs = np.asarray(trajectories)
         if runs.ndim != 2 or runs.shape[1] != len(self.run_times):
             raise ValueError(f"expected trajectories (n, {len(self.run_times)}), got {runs.shape}")
-        given = {name: np.reshape((params or {})[name], (-1, 1)) for name in self.parameters}
-        fraction = given[self.fraction] if isinstance(self.fraction, str) else self.fraction
-        if (columns := self.plain_columns()) is not None:
-            return np.asarray(fraction * runs[:, columns], dtype=float)
-
-        counted = np.isfinite(self.starts)
-        wanted = np.concatenate([self.times, self.starts[counted], *self.gaps[:, :2].T])
-        edges, index = np.unique(wanted, return_inverse=True)
-        curve = fraction * self._delayed(runs, edges, given)
-        ends, starts, gap_starts, gap_ends = np.split(
-            index, np.cumsum([len(self.times), counted.sum(), len(self.gaps)])
-        )
-        result: Array = curve[:, ends]
-        result[:, counted] -= curve[:, starts]
-        if len(self.gaps):
-            swapped = self.gaps[:, 2] - (curve[:, gap_ends] - curve[:, gap_starts])
-            passed = np.searchsorted(self.gaps[:, 1], self.times, side="right")
-            result += np.pad(swapped.cumsum(axis=1), ((0, 0), (1, 0)))[:, passed]
-        if self.kind != "level":  # rounding must not take an empty period below zero
-            result[(result < 0) & (result > -1e-9 * np.abs(curve[:, ends]))] = 0.0
+        given = {
+            name: np.broadcast_to(np.ravel((params or {})[name]), len(runs))[:, None]
+            for name in self.parameters
+        }
+        columns = self.plain_columns()
+        result = np.empty((len(runs), len(self.times)))
+        size = max(_BLOCK_VALUES // len(self.run_times), 1)
+        for first in range(0, len(runs), size):
+            rows = slice(first, first + size)
+            block = {name: values[rows] for name, values in given.items()}
+            fraction = block[self.fraction] if isinstance(self.fraction, str) else self.fraction
+            if columns is None:
+                result[rows] = self._from_totals(runs[rows], fraction, block)
+            else:
+                result[rows] = fraction * runs[rows, columns]
         return result
 
     def period_counts(self) -> Series:
@@ -103,6 +101,27 @@ class Series:
         starts = edges[columns] if self.kind == "new" else -np.inf
         same = (edges[columns + 1] == self.times) & (self.starts == starts)
         return columns if same.all() else None
+
+    def _from_totals(
+        self, runs: Array, fraction: float | Array, given: Mapping[str, Array]
+    ) -> Array:
+        """Each value as a difference of the run's reported running total, or as its level."""
+        counted = np.isfinite(self.starts)
+        wanted = np.concatenate([self.times, self.starts[counted], *self.gaps[:, :2].T])
+        edges, index = np.unique(wanted, return_inverse=True)
+        curve = fraction * self._delayed(runs, edges, given)
+        ends, starts, gap_starts, gap_ends = np.split(
+            index, np.cumsum([len(self.times), counted.sum(), len(self.gaps)])
+        )
+        result: Array = curve[:, ends]
+        result[:, counted] -= curve[:, starts]
+        if len(self.gaps):
+            swapped = self.gaps[:, 2] - (curve[:, gap_ends] - curve[:, gap_starts])
+            passed = np.searchsorted(self.gaps[:, 1], self.times, side="right")
+            result += np.pad(swapped.cumsum(axis=1), ((0, 0), (1, 0)))[:, passed]
+        if self.kind != "level":  # rounding must not take an empty period below zero
+            result[(result < 0) & (result > -1e-9 * np.abs(curve[:, ends]))] = 0.0
+        return result
 
     def _delayed(self, runs: Array, times: Array, given: Mapping[str, Array]) -> Array:
         """The level or the running total that has been reported by each of ``times``."""

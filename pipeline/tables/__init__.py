@@ -5,8 +5,9 @@ Names are imported on first use, so that validating a campaign file loads neithe
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from trajecta.pipeline.lazy import lazy_names
 
 if TYPE_CHECKING:
     from trajecta.pipeline.tables.format import TableFormat
@@ -14,19 +15,13 @@ if TYPE_CHECKING:
     from trajecta.pipeline.tables.runs import ImportedRuns, read_runs
     from trajecta.pipeline.tables.write import write_csv
 else:
-
-    def __getattr__(name: str) -> object:
-        if name not in _MODULES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-
+    __getattr__ = lazy_names(
+        __name__,
+        ImportedRuns="runs",
+        TableFormat="format",
+        read_points="points",
+        read_runs="runs",
+        write_csv="write",
+    )
 
 __all__ = ["ImportedRuns", "TableFormat", "read_points", "read_runs", "write_csv"]
-
-_MODULES = {
-    "ImportedRuns": "runs",
-    "TableFormat": "format",
-    "read_points": "points",
-    "read_runs": "runs",
-    "write_csv": "write",
-}

@@ -149,10 +149,10 @@ def test_a_fraction_and_a_delay_are_a_convolution(output_kind, delay, shares):
 
 def test_each_run_has_its_own_calibrated_fraction_and_delay():
     series = join(DAYS, DAILY, "new", fraction="rho", delay="lag")
-    params = {"rho": np.array([1.0, 0.5]), "lag": np.array([0.0, 2.0])}
-    expected = [DAILY, 0.5 * np.append([0, 0], DAILY[:-2])]
+    params = {"rho": np.repeat([1.0, 0.5], 1000), "lag": np.repeat([0.0, 2.0], 1000)}
+    expected = np.repeat([DAILY, 0.5 * np.append([0, 0], DAILY[:-2])], 1000, axis=0)
     assert series.parameters == ("rho", "lag")
-    np.testing.assert_allclose(series.simulated(np.stack([DAILY, DAILY]), params), expected)
+    np.testing.assert_allclose(series.simulated(np.tile(DAILY, (2000, 1)), params), expected)
 
 
 def test_period_counts_undo_the_running_total_and_skip_its_gaps():
