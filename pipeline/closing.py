@@ -68,6 +68,9 @@ def next_steps(status: CampaignStatus, *, file: Path | None) -> str:
     steps = list((status.findings or {}).get("next_steps", []))
     if status.matches:
         steps.insert(0, "trajecta export {store} --what matches   # the matching runs")
+    steps.append("trajecta report {store}   # the verdict and the figures, as one HTML file")
+    if status.matches and status.simulator != "imported runs":
+        steps.append("trajecta forecast {file}   # look ahead, under any [scenarios]")
     if status.failed and status.simulator != "imported runs":
         steps.append("trajecta run {file} --retry-failed   # once the cause is mended")
     if file is None:
@@ -75,7 +78,7 @@ def next_steps(status: CampaignStatus, *, file: Path | None) -> str:
     paths = {"{store}": _nearby(Path(status.store)), "{file}": _nearby(file)}
     for mark, path in paths.items():
         steps = [step.replace(mark, path) for step in steps]
-    return "\n  ".join([f"The store is {paths['{store}']}." + " Next:" * bool(steps), *steps])
+    return "\n  ".join([f"The store is {paths['{store}']}. Next:", *steps])
 
 
 def _nearby(path: Path) -> str:
