@@ -19,7 +19,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtri, softmax, stdtrit
 
 from trajecta.emulators.gp import Kernel
 from trajecta.pipeline.forecast.periods import amounts, flows, from_flows, recent_blocks
@@ -29,6 +29,9 @@ from trajecta.pipeline.runs import Array, RunIds
 PAST_BLOCKS = 8
 MOST_FUTURE_BLOCKS = 60
 FOLDS = 10
+FEWEST_PASTS = 4
+ALLOWANCE = 1.1
+"""A search favours the parameters at which matches come easiest, so they vary too little."""
 # The prior is uniform on this grid. Sizes are standard deviations on the log scale.
 DISCREPANCY_SIZES = np.geomspace(0.003, 1.5, 14)
 MEMORIES = (2.0, 4.0, 8.0, 16.0)
@@ -80,23 +83,28 @@ def adjust(
 
     # One more than a count, and the like for a series of rates.
     offset = min(1.0, 0.01 * float(past.values.max())) if (past.values % 1).any() else 1.0
+    states = np.log(amounts(runs, times, kind, starts, ends).clip(min=0) + offset)
     shifts, size = kalman_shifts(
         np.log(past.values + offset),
         np.log(past.simulated(runs, params) + offset),
-        np.log(amounts(runs, times, kind, starts, ends).clip(min=0) + offset),
+        states,
         pasts,
         places=centres / length,
         counting=offset / (past.values + offset),
         rng=rng,
     )
+    ahead = (states + shifts)[:, known:]
+    shifts[:, known:] += (widening(int(pasts.max()) + 1) - 1) * (ahead - np.median(ahead, axis=0))
     moments = times if kind == "level" else (period_edges(times, kind)[:-1] + times) / 2
-    # History fades back to the run's own. The future has no share in the past's noise.
+    # History fades back to the run's own. A level carries on from where it is, but future counts
+    # have no share in the chance of the last ones.
+    first = known - 1 if kind == "level" else known
     before = np.pad(shifts[:, :known], ((0, 0), (1, 0)))
     factors = np.exp(
         np.where(
             times <= end,
             _interpolated(before, np.append(centres[0] - length, centres[:known]), moments),
-            _interpolated(shifts[:, known:], centres[known:], moments),
+            _interpolated(shifts[:, first:], centres[first:], moments),
         )
     )
     if kind == "cumulative":  # The total so far is known, whatever the noise in its parts.
@@ -104,6 +112,15 @@ def adjust(
         ratios = np.divide(series.values[-1], totals, out=np.ones_like(totals), where=totals > 0)
         factors[:, times <= end] *= ratios
     return Adjustment(factors, size)
+
+
+def widening(pasts: int) -> float:
+    """By how much to spread the future, which rests on only so many distinct pasts.
+
+    It is the ratio of Student's 90% prediction interval to the normal one, times an allowance.
+    """
+    count = max(pasts, FEWEST_PASTS)
+    return float(ALLOWANCE * np.sqrt(1 + 1 / count) * stdtrit(count - 1, 0.95) / ndtri(0.95))
 
 
 def kalman_shifts(

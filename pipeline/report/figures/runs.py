@@ -106,7 +106,7 @@ def pareto_front(store: Source) -> Figure:
 
 
 def quantile_fans(store: Source, *, output: str | None = None) -> Figure:
-    """Replicates and their quantiles at a few design points, from the lowest mean to the highest."""
+    """Replicates and their quantiles at a few design points, in order of their means."""
     results = Results.of(store)
     summary, name = results.group("summary"), results.outputs(output)[0]
     points = np.flatnonzero(summary["count"].to_numpy() >= FEWEST_REPLICATES)

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+
+from trajecta.pipeline.forecast.adjustment import adjust, kalman_shifts
+from trajecta.pipeline.forecast.reporting import estimate_dispersion
+from trajecta.pipeline.observations import Series
+
+TIMES = np.arange(1.0, 71)
+KNOWN = 42
+
+
+def counts(rng, runs):
+    """Daily counts that grow at a rate of their own."""
+    size, rate = rng.normal(5, 0.15, (runs, 1)), rng.normal(0.02, 0.005, (runs, 1))
+    return rng.poisson(np.exp(size + rate * TIMES)).astype(float)
+
+
+def series_of(values, kind="new"):
+    starts = TIMES[:KNOWN] - 1 if kind == "new" else np.full(KNOWN, -np.inf)
+    return Series("y", kind, TIMES[:KNOWN], values[:KNOWN], starts, kind, TIMES)
+
+
+def forecast(data, runs, rng, kind="new"):
+    adjustment = adjust(series_of(data, kind), runs, {}, np.arange(len(runs)), period=7, rng=rng)
+    return adjustment.apply(runs, kind), adjustment.discrepancy
+
+
+def test_with_a_right_model_the_update_is_the_normal_conditional():
+    rng = np.random.default_rng(0)
+    # Six of seven are observed, and their common part explains all but a little of them.
+    covariance = 1 + np.diag([1e-4] * 6 + [0.04])
+    runs = rng.multivariate_normal(np.zeros(7), covariance, 3000)
+    observed = 1 + 0.01 * np.array([1, -1, 0.5, -0.5, 1, -1])
+    shifts, _ = kalman_shifts(
+        observed, runs[:, :6], runs, np.arange(3000), places=np.arange(7.0), counting=0, rng=rng
+    )
+    gain = np.linalg.solve(covariance[:6, :6], covariance[:6, 6])
+    updated = (runs + shifts)[:, 6]
+    assert updated.mean() == pytest.approx(gain @ observed, abs=0.015)
+    assert updated.var() == pytest.approx(covariance[6, 6] - gain @ covariance[:6, 6], rel=0.1)
+
+
+@pytest.mark.parametrize("runs", [8, 40])
+def test_intervals_cover_and_are_sharper_than_the_runs(runs):
+    rng, inside, widths = np.random.default_rng(1), [], []
+    for _ in range(60):
+        truth, ensemble = counts(rng, 1)[0], counts(rng, runs)
+        both = np.stack([forecast(truth, ensemble, rng)[0], ensemble])[..., -7:].sum(axis=-1)
+        low, high = np.quantile(both, [0.05, 0.95], axis=1)
+        inside.append(low[0] <= truth[-7:].sum() <= high[0])
+        widths.append(np.log(high / low))
+    assert 0.8 <= np.mean(inside) <= 0.97
+    assert np.divide(*np.median(widths, axis=0)) < 0.6
+
+
+@pytest.mark.parametrize("kind", ["new", "level"])
+def test_a_model_that_has_strayed_is_moved_and_widened(kind):
+    rng = np.random.default_rng(2)
+    truth, ensemble = counts(rng, 1)[0], counts(rng, 100)
+    strayed = np.round(truth * np.exp(0.6 * np.cos((TIMES - KNOWN) / 8)))
+    (right, small), (wrong, large) = (forecast(y, ensemble, rng, kind) for y in (truth, strayed))
+    assert small < 0.05 < 0.3 < large
+    assert np.log(wrong[:, -1]).std() > 4 * np.log(right[:, -1]).std()
+    assert np.median(wrong[:, KNOWN]) > 1.2 * np.median(right[:, KNOWN])
+
+
+def test_values_below_zero_are_not_adjusted():
+    rng = np.random.default_rng(3)
+    runs = counts(rng, 20) - 200
+    assert adjust(series_of(runs[0], "level"), runs, {}, np.arange(20), period=7, rng=rng) is None
+
+
+def test_dispersion_is_read_from_the_roughness_of_the_data():
+    rng, mean = np.random.default_rng(4), 300 * np.exp(0.01 * TIMES)
+    rough = [rng.poisson(mean * rng.gamma(20, 1 / 20, 70)).astype(float) for _ in range(40)]
+    estimates = [estimate_dispersion(series_of(each), KNOWN, 1) for each in rough]
+    assert np.median(estimates) == pytest.approx(20, rel=0.2)
+    assert estimate_dispersion(series_of(rough[0]), KNOWN, 7) == pytest.approx(7 * estimates[0])
+    assert estimate_dispersion(series_of(mean), KNOWN, 1) == np.inf
