@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -99,7 +98,7 @@ class _Reader:
 
     def engine(self) -> Engine:
         totals = {
-            name: functools.reduce(_add, [f"transitions[{index}]" for index in indices])
+            name: _sum([f"transitions[{index}]" for index in indices])
             for name, indices in self.counters.items()
         }
         return Engine(
@@ -211,5 +210,6 @@ class _Reader:
         return math.inf
 
 
-def _add(left: Expression, right: Expression) -> Expression:
-    return Operation("+", (left, right))
+def _sum(terms: Sequence[str]) -> Expression:
+    half = len(terms) // 2
+    return Operation("+", (_sum(terms[:half]), _sum(terms[half:]))) if half else terms[0]

@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import importlib.machinery
 import inspect
 import re
+import sys
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -88,8 +90,7 @@ def from_reference(
         path = directory / Path(place).expanduser()
         if not path.is_file():
             raise SimulatorError(f"there is no file {path}.")
-        # Under its own name, a file called random.py would hide the library.
-        module = "trajecta_model_" + re.sub(r"\W", "_", path.stem)
+        module = _module_name(path)
         imported = _Imported(module, attribute, gather(module, path, path.parent))
         place = path.name
     else:
@@ -104,6 +105,19 @@ def from_reference(
         digest=imported.sources.digest if imported.sources else _installed_digest(place),
         function=imported,
     )
+
+
+def _module_name(path: Path) -> str:
+    """The file's own name, unless that would hide a library, as random.py would.
+
+    Caches such as Numba's record the name, and the user may import the same file by hand.
+    """
+    if path.stem.isidentifier() and locate(path.stem, path.parent) == path:
+        others = [entry for entry in sys.path if Path(entry).resolve() != path.parent.resolve()]
+        found = importlib.machinery.PathFinder.find_spec(path.stem, others)
+        if found is None or found.origin is None:
+            return path.stem
+    return "trajecta_model_" + re.sub(r"\W", "_", path.stem)
 
 
 @dataclass(frozen=True, eq=False)

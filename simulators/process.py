@@ -8,6 +8,7 @@ import signal
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
@@ -17,6 +18,7 @@ import psutil
 from trajecta.simulators.base import SimulatorError
 
 _TAIL_BYTES, _TAIL_LINES = 4000, 20
+_SIGNAL_SECONDS = 2.0
 
 # No Python runs after SIGKILL, so a sentinel in the program's process group waits on a pipe from
 # this process and cleans up if it closes. Being the group's leader, it also keeps the group's
@@ -54,6 +56,10 @@ def execute(arguments: Sequence[str], scratch: Path, *, timeout: float | None) -
         note = _tail(stderr)
         if not in_time:
             raise SimulatorError(f"Timed out: {name} passed its time limit of {timeout:g} s.{note}")
+        if program.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM):
+            # A scheduler ends a job by signalling all its processes. If ours is on its way, the
+            # run must not be recorded as failed, since it will be repeated elsewhere.
+            time.sleep(_SIGNAL_SECONDS)
         if program.returncode < 0:
             cause = signal.strsignal(-program.returncode)
             raise SimulatorError(f"{name} died of signal {-program.returncode} ({cause}).{note}")

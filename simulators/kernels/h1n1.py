@@ -24,7 +24,8 @@ def _delay() -> Array:
     """
     mean = 1.620 + 1.968 + 0.5
     variance = 1.791**2 + 1.199**2 + 0.5**2
-    return np.diff(gammainc(mean**2 / variance, np.arange(49) * mean / variance))
+    reported: Array = gammainc(mean**2 / variance, np.arange(49) * mean / variance)
+    return np.diff(reported)
 
 
 DELAY = _delay()

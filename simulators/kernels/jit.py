@@ -46,11 +46,11 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     compiled = _njit(function, nogil=True)
     folder = _cache_folder(function.__module__)
-    if folder is not None and not config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if folder is not None:
         settings: Any = config
         previous, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
         try:
-            compiled._cache = _ForgivingCache(function)
+            compiled._cache = _ForgivingCache(function)  # type: ignore[no-untyped-call]
         finally:
             settings.CACHE_DIR = previous
     return cast(F, compiled)
@@ -61,15 +61,15 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            return super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
         except Exception:
             with contextlib.suppress(OSError):
-                self.flush()
+                self.flush()  # type: ignore[no-untyped-call]
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
-            super().save_overload(sig, data)
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
 
 
 @functools.cache

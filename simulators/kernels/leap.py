@@ -23,7 +23,7 @@ _MOST_EVENTS = 1e14  # In one step. Beyond it a float soon cannot count single p
 
 @kernel
 def leap(
-    plain: tuple[Any, ...],
+    fields: tuple[Any, ...],
     starts: Array,
     seeds: Seeds,
     table: Array,
@@ -36,7 +36,7 @@ def leap(
 
     Transitions out of one state must be next to each other.
     """
-    network = Network(*plain)
+    network = Network(*fields)
     step = network.step
     rates, states = work[0, : len(network.sources)], network.outside + 1
     middle, inflow = work[1, :states], work[2, :states]

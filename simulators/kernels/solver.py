@@ -6,7 +6,8 @@ import numpy as np
 
 from trajecta.simulators.base import Array
 from trajecta.simulators.engine import Engine
-from trajecta.simulators.kernels.exact import WIDTH, compile_events, exact
+from trajecta.simulators.kernels.events import WIDTH, compile_events
+from trajecta.simulators.kernels.exact import exact
 from trajecta.simulators.kernels.formulas import Routine, apply, compile_formulas
 from trajecta.simulators.kernels.jit import kernel
 from trajecta.simulators.kernels.leap import leap

@@ -1,4 +1,4 @@
-"""Pandemic influenza in London in 2009, the deterministic model of Farah et al., Bayesian emulation
+"""Pandemic influenza in London in 2009, the deterministic model of the paper Bayesian emulation
 and calibration of a dynamic epidemic model for A/H1N1 influenza.
 
 S -> E1 -> E2 -> I1 -> I2 -> R in one well-mixed group, with less contact in school holidays. A

@@ -1,5 +1,7 @@
 import math
+import pickle
 
+import cloudpickle
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -204,3 +206,11 @@ def test_a_rate_that_turns_negative_stops_the_run_and_is_named(method):
 def test_a_population_that_explodes_fails_rather_than_overflows():
     with pytest.raises(SimulatorError, match="runs away"):
         model({"A": 10}, Transition(None, "A", rate="A"))({}, 1, [1000])
+
+
+def test_the_longest_expression_allowed_can_be_sent_to_a_worker_and_run():
+    states = {f"A{index}": 1 for index in range(200)}
+    outputs = {"all": Output("+".join(states))}
+    long = model(states, Transition("A0", "A1", rate=1), outputs=outputs)
+    long.validate({}, [3])
+    assert pickle.loads(cloudpickle.dumps(long))({}, 1, [3])["all"] == 200
