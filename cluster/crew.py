@@ -62,6 +62,8 @@ def require_scheduler(address: str, keys: Path | None) -> None:
 
 def run_worker(options: argparse.Namespace, name: str, scratch: str) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # A worker dies without tidying up, so its temporary files go where the crew will.
+    os.environ["TMPDIR"] = tempfile.tempdir = scratch
     serve(
         options.address, name=name, keys=options.keys, interface=options.interface, scratch=scratch
     )

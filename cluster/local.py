@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -18,6 +18,9 @@ from trajecta.cluster.pool import Pool
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.slurm.request import Request
 from trajecta.cluster.units import Count
+
+LOOK_SECONDS = 0.2
+PATIENCE_SECONDS = 600
 
 
 class LocalSettings(ClusterSettings):
@@ -43,11 +46,6 @@ class LocalSettings(ClusterSettings):
             spec = {"cls": Scheduler, "options": options | {"security": security}}
             return SpecCluster(scheduler=spec, security=security, name=name)
 
-        def tend() -> str:
-            if crew.poll() is not None:
-                raise ClusterError(f"The workers have stopped. {log_ending(log)}")
-            return ""
-
         log = directory / "logs" / "workers.log"
         with ExitStack() as stack:
             keys = stack.enter_context(temporary_keys(directory, tls=self.tls))
@@ -58,8 +56,21 @@ class LocalSettings(ClusterSettings):
                 pool.tunnel = None  # the browser is on this machine
             command = crew_command(scheduler.address, workers=self.workers, keys=keys)
             crew = stack.enter_context(_running(command, log))
-            stack.enter_context(pool.tended_by(tend, every=0.2))
+            stack.enter_context(pool.tended_by(_watch(crew, pool, log), every=LOOK_SECONDS))
             yield pool
+
+
+def _watch(crew: subprocess.Popen[bytes], pool: Pool, log: Path) -> Callable[[], str]:
+    waited = 0.0  # added up look by look, since a clock would run on through a Ctrl-Z
+
+    def look() -> str:
+        nonlocal waited
+        waited = 0 if pool.slots() else waited + LOOK_SECONDS
+        if crew.poll() is not None or waited > PATIENCE_SECONDS:
+            raise ClusterError(f"The workers have stopped. {log_ending(log)}")
+        return ""
+
+    return look
 
 
 @contextmanager

@@ -43,7 +43,8 @@ def kill_descendants() -> None:
 class DrainingWorker(Worker):
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self.stream_handlers["drain"] = self.drain
+        # In the background: Dask awaits a handler before it reads the scheduler's next message.
+        self.stream_handlers["drain"] = lambda: self.loop.add_callback(self.drain)
 
     async def drain(self) -> None:
         """Start nothing more, finish the running task, hand its result on and leave.

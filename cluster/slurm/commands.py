@@ -114,10 +114,10 @@ def _fix(error: SlurmError) -> str:
     return "Check the directives against your site's rules."
 
 
-def submit(script: str, *, name: str) -> str:
+def submit(script: str, *options: str, name: str) -> str:
     """Queue a script and return the job's id."""
     # On the command line, the name wins over SBATCH_JOB_NAME and a site's default directives.
-    said = _run("sbatch", "--parsable", f"--job-name={name}", script=script).stdout
+    said = _run("sbatch", "--parsable", f"--job-name={name}", *options, script=script).stdout
     found = re.findall(r"^(?:Submitted batch job )?(\d+)\b", said, re.MULTILINE)
     if not found:
         raise SlurmError(f"sbatch gave no job id: {said.strip()}")

@@ -24,6 +24,7 @@ from trajecta.cluster.units import clock_seconds
 WALLTIMES = ("1-00:00:00", "12:00:00", "04:00:00", "01:00:00", "00:30:00")
 LONGEST_WARNING = 300
 IDLE_JOBS = 5
+AFTER_THE_LAST = "--dependency=singleton"
 SCRIPT, LOG, IDLE_COUNT = "driver.sh", "logs/driver.log", "driver-idle-jobs"
 
 
@@ -105,7 +106,7 @@ def _script(request: Request, directory: Path, command: Sequence[str]) -> str:
             "--open-mode=append",
             f"--signal=B:USR1@{warning}",
             "--requeue",  # after preemption or a node's failure
-            "--dependency=singleton",  # starts when the job before it has ended
+            AFTER_THE_LAST,
         ],
     )
     lines = [
@@ -159,9 +160,11 @@ def _queue_successor(directory: Path, *, idle: bool) -> str:
             "submitted. Raise cluster.driver.walltime above a run's time plus the workers' wait."
         )
     text = (directory / SCRIPT).read_text(errors="surrogateescape")
+    name = commands.job_name(directory, "driver")
     for pause in (5, 15, 30, None):
         try:
-            successor = commands.submit(text, name=commands.job_name(directory, "driver"))
+            # Said again here, where it wins over a dependency among the user's directives.
+            successor = commands.submit(text, AFTER_THE_LAST, name=name)
             break
         except commands.SlurmError as error:
             if pause is None:

@@ -26,7 +26,7 @@ class CommandJob(SLURMJob):
     """Runs ``command`` in place of ``dask worker``, whose arguments would go unquoted."""
 
     def __init__(self, *args: Any, command: str = "", **options: Any) -> None:
-        super().__init__(*args, **options)
+        SLURMJob.__init__(self, *args, **options)
         self._command_template = command
 
 
@@ -63,4 +63,4 @@ def _output(log: Path) -> str:
 
 def render(options: dict[str, Any], command: Sequence[str]) -> str:
     """The script that runs the shell lines in ``command``."""
-    return str(CommandJob(command="\n".join(command), **options).job_script())
+    return str(SLURMJob.job_script(CommandJob(command="\n".join(command), **options)))

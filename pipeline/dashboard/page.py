@@ -37,8 +37,8 @@ class CampaignPage:
         self._fits = {name: FitPlot(series) for name, series in comparison.series.items()}
 
     def attach(self, document: Document) -> None:
-        scored = [self._distance] if self._comparison else []
-        plots = [each.figure for each in (*scored, self._workers, *self._fits.values())]
+        scored = [self._distance.figure] if self._comparison else []
+        plots = [*scored, self._workers.figure, *(fit.figure for fit in self._fits.values())]
         rows = [
             row(plots[first : first + PLOTS_IN_A_ROW], sizing_mode="stretch_width", spacing=24)
             for first in range(0, len(plots), PLOTS_IN_A_ROW)

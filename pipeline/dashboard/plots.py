@@ -50,7 +50,7 @@ def _figure(title: str, **options: Any) -> figure:
 class DistancePlot:
     def __init__(self) -> None:
         self.figure = _figure("Best distance over time", x_axis_label="minutes before now")
-        self.figure.y_range.start = 0  # type: ignore[attr-defined]
+        self.figure.y_range.start = 0
         self._steps = ColumnDataSource({"minutes": [], "distance": []})
         self._records = ColumnDataSource({"minutes": [], "distance": [], "run": [], "done": []})
         self._tolerance = ColumnDataSource({"minutes": [], "distance": []})

@@ -81,7 +81,7 @@ def test_the_page_follows_a_running_campaign_with_the_figures_of_status(browser,
             wait_for(lambda: showing("22 of 23", "running"))
 
             def agrees():
-                now, page = wait_for(status), wait_for(lambda: showing("best distance"))
+                page, now = wait_for(lambda: showing("best distance")), wait_for(status)
                 runs = [source["run"] for source in page["data"] if "values" in source]
                 (use,) = [source for source in page["data"] if "share" in source]
                 return (

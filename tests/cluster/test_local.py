@@ -3,8 +3,10 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
+from pathlib import Path
 
 import psutil
 import pytest
@@ -138,7 +140,7 @@ def test_a_draining_worker_finishes_its_task_and_passes_on_the_next(tmp_path):
         client.run_on_scheduler(
             lambda dask_scheduler: dask_scheduler.worker_send(address, {"op": "drain"})
         )
-        assert second.result() != pid
+        assert second.result(timeout=120) != pid
         wait_for(lambda: pool.slots() == 1)
         (tmp_path / "go").touch()
         wait_for(lambda: not running(pid))
@@ -166,15 +168,16 @@ def test_a_task_that_no_worker_can_load_ends_the_wait(tmp_path, monkeypatch):
         assert not future.done()
 
 
-def test_tls_shuts_out_strangers_and_its_key_is_private_and_short_lived(tmp_path):
+def test_tls_shuts_out_strangers_and_no_key_or_scratch_file_is_left(tmp_path):
     with connect(Local(workers=1, tls=True, dashboard=0), name="t", directory=tmp_path) as pool:
-        assert pool.client.submit(abs, -1).result() == 1
+        scratch = Path(pool.client.submit(tempfile.mkdtemp).result())
         keys = [tmp_path / "keys", *(tmp_path / "keys").iterdir()]
         assert [path.stat().st_mode & 0o077 for path in keys] == [0, 0, 0]
         stranger = pool.client.cluster.security.temporary()
         with pytest.raises(OSError, match=r"certificate|TLS"):
             Client(pool.client.scheduler.address, security=stranger, timeout=10)
     assert not (tmp_path / "keys").exists()
+    assert not scratch.exists()
 
 
 def test_an_address_where_no_scheduler_listens_is_the_users_error(tmp_path):
