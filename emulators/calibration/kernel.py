@@ -84,11 +84,13 @@ class InputKernel:
 
     @cached_property
     def on_features(self) -> Kernel:
-        return Kernel(self.family, np.r_[self.lengthscales, np.ones(len(self.directions))])
+        return Kernel(self.family, np.append(self.lengthscales, [1.0] * len(self.directions)))
 
     def features(self, x: Array) -> Array:
         """The bent inputs and then their projections on the directions, ``(n, d + j)``."""
         bent = self.bent(x)
+        if not len(self.directions):
+            return bent
         return np.concatenate([bent, bent @ self.directions.T], axis=1)
 
     def bent(self, x: Array) -> Array:

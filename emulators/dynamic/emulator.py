@@ -100,4 +100,4 @@ class DynamicEmulator:
         solved = factor.solve(basis)
         unexplained = np.hstack([np.eye(basis.shape[1]), -solved.T])
         to_unknown = Cholesky.of(basis.T @ solved).whiten(unexplained).T
-        return kernel.features(data.x), to_mean, factor.whiten(np.eye(len(basis))).T, to_unknown
+        return kernel.features(data.x), to_mean, factor.whitener().T, to_unknown

@@ -56,7 +56,7 @@ class DynamicEvidence:
             # Each value less its prediction from those before it, were they free of noise.
             factor = Cholesky.of(covariance)
             sds = factor.lower.diagonal()
-            self._rotation, self._variances = factor.whiten(np.eye(len(sds))).T * sds, sds**2
+            self._rotation, self._variances = factor.whitener().T * sds, sds**2
 
     @property
     def unknowns(self) -> Mapping[str, Prior]:

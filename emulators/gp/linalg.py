@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eigh, lapack, solve_triangular
+from scipy.linalg import blas, eigh, lapack, solve_triangular
 
 Array = NDArray[np.float64]
 
@@ -49,6 +49,11 @@ class Cholesky:
         """``L⁻¹ values``."""
         white: Array = solve_triangular(self.lower, values, lower=True, check_finite=False)
         return white
+
+    def whitener(self) -> Array:
+        """``L⁻¹`` itself, for when it is applied again and again."""
+        inverse: Array = lapack.dtrtri(self.lower, lower=True)[0]
+        return inverse
 
     def solve(self, values: Array) -> Array:
         """``K⁻¹ values``."""
@@ -130,21 +135,20 @@ class Kronecker:
 def kronecker_log_likelihood(rows: Array, columns: Array, table: Array) -> float:
     """`Kronecker.log_likelihood` with unit noise, for when nothing else is wanted of the matrix.
 
-    Only ``columns`` is diagonalised. When they are few, a Cholesky factor for each costs a third of
-    diagonalising ``rows``.
+    Only ``columns`` is diagonalised. When they are few, a Cholesky factor for each costs a fraction
+    of diagonalising ``rows``.
     """
-    values, vectors = np.linalg.eigh(columns)
-    size = len(rows)
-    # With the data as a last row, the factor's last row is the whitened data. LAPACK is given
-    # the transpose and reads one triangle. The corner need only keep the matrix definite.
-    bordered = np.empty((len(values), size + 1, size + 1))
-    np.multiply(values.clip(min=0)[:, None, None], rows, out=bordered[:, :size, :size])
-    bordered[:, :size, size] = (table @ vectors).T
-    bordered[:, size, size] = 2 * np.sum(table**2)
-    diagonals = bordered.reshape(len(values), -1)[:, :: size + 2]
-    diagonals += 1
-    for matrix in bordered:
+    values, vectors, _ = lapack.dsyev(columns)
+    white, pivots = vectors.T @ table.T, np.empty(table.shape[::-1])
+    # One matrix serves every column, so that it stays in the processor's cache.
+    matrix = np.empty_like(rows, order="C")
+    diagonal = matrix.reshape(-1)[:: len(rows) + 1]
+    for k, value in enumerate(values.tolist()):
+        np.multiply(rows, max(value, 0.0), out=matrix)
+        diagonal += 1
         if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]:
             return Kronecker.of(rows, columns, noise=1.0).log_likelihood(table)
-    squares = float(np.sum(bordered[:, :size, size] ** 2))
-    return -0.5 * (squares + table.size * LOG_2PI) - float(np.log(diagonals[:, :size]).sum())
+        white[k], pivots[k] = blas.dtrsv(matrix.T, white[k], lower=True), diagonal
+    return -0.5 * (float(np.vdot(white, white)) + table.size * LOG_2PI) - float(
+        np.log(pivots).sum()
+    )

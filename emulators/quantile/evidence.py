@@ -93,7 +93,7 @@ class QuantileEvidence:
         jacobian = observed.jacobian(response, basis.centre.mean(axis=0))
         # In one rotation Σy is the identity and the truncation error is diagonal, whatever λy is.
         self._errors = Cholesky.of(errors.covariance(observed.values, response))
-        whitener = self._errors.whiten(np.eye(len(self._data)))
+        whitener = self._errors.whitener()
         seen = whitener @ jacobian
         truncation, self._vectors = np.linalg.eigh(seen @ basis.truncation @ seen.T)
         self._truncation = truncation.clip(min=0)

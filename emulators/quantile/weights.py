@@ -119,6 +119,11 @@ class Weights:
         return Target([*lengthscales, PRECISION, NUGGET_PRECISION], log_likelihood)
 
     @cached_property
+    def row_weights(self) -> Array:
+        """What dividing the table's rows by s does to their covariance, ``(m, m)``."""
+        return 1 / np.outer(self.spreads, self.spreads)
+
+    @cached_property
     def scores(self) -> Array:
         """The levels as normal scores that span 1, ``(a, 1)``. A normal's are linear in them."""
         scores: Array = ndtri(self.levels)[:, None]
@@ -140,9 +145,9 @@ class WeightGP:
         self._nugget = np.eye(len(sds)) / hyper.nugget_precision
         # The paper's nugget stands for the sampling noise too.
         noise = self._nugget + (table.sampling_noise if len(hyper.tilt) else 0.0)
-        self._whitener = Cholesky.of(noise).whiten(np.eye(len(sds)))
-        self._row_scale = table.spreads[:, None] * table.spreads
-        self._rows = hyper.kernel.on_features(self._features) / self._row_scale
+        self._whitener = Cholesky.of(noise).whitener()
+        self._rows = hyper.kernel.on_features(self._features)
+        self._rows *= table.row_weights
         self._columns = self._whitener @ self._between_levels @ self._whitener.T
         self._white = table.values @ self._whitener.T / table.spreads[:, None]
 
@@ -157,7 +162,7 @@ class WeightGP:
         hyper, whitener, covariance = self.hyperparameters, self._whitener, self._covariance
         rows, columns, _ = covariance.sensitivity(self._white)
         columns = whitener.T @ columns @ whitener
-        kernel = hyper.kernel.gradient(self.table.x, rows / self._row_scale)
+        kernel = hyper.kernel.gradient(self.table.x, rows * self.table.row_weights)
         level = self._level_kernel.gradient(self.table.scores, columns * self._level_scale)
         log_sds = 2 * np.sum(columns * self._between_levels, axis=1)
         loadings = np.sum((whitener.T @ covariance.column_vectors) ** 2, axis=0)

@@ -65,8 +65,7 @@ class Mixture:
 
     @cached_property
     def _whiteners(self) -> Array:
-        identity = np.eye(self.centres.shape[1])
-        return np.stack([Cholesky(root).whiten(identity).T for root in self.roots])
+        return np.stack([Cholesky(root).whitener().T for root in self.roots])
 
     @cached_property
     def _log_heights(self) -> Array:

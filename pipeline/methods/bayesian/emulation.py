@@ -20,8 +20,8 @@ from trajecta.pipeline.summary import summarised_runs
 from trajecta.pipeline.workspace import Workspace
 
 # Every evaluation of the hyperparameters' likelihood factors a matrix, so batches gain nothing.
-HYPERPARAMETER_EFFORT = Effort(chains=2, particles=100, tries=2)
-HYPERPARAMETER_DRAWS = 400
+HYPERPARAMETER_EFFORT = Effort(chains=2, particles=100, tries=1)
+HYPERPARAMETER_DRAWS = 1000
 MOST_HYPERPARAMETER_R_HAT = 1.1
 MEMBERS = 8
 """How many draws of sampled hyperparameters are averaged over."""

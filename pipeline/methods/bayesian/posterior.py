@@ -20,6 +20,7 @@ from trajecta.pipeline.methods.bayesian.training import reporting_parameters, si
 from trajecta.pipeline.observations import Series
 from trajecta.pipeline.runs import Array
 from trajecta.pipeline.space import Parameter, Space
+from trajecta.pipeline.wording import figure
 from trajecta.pipeline.workspace import Workspace
 
 GROUPS = ("posterior", "prior", "sample_stats", "posterior_predictive", "observed_data")
@@ -96,7 +97,7 @@ class Posterior:
             for name in ("peak_time", "peak_size", "total"):
                 if f"{output}_{name}" in predictive:
                     levels = np.quantile(predictive[f"{output}_{name}"], [0.5, 0.05, 0.95])
-                    middle, low, high = map(_figure, levels)
+                    middle, low, high = map(figure, levels)
                     parts.append(f"{name.replace('_', ' ')} {middle} ({low} to {high})")
             yield f"Predicted {output}, with 90% intervals: {', '.join(parts)}."
 
@@ -230,7 +231,3 @@ def _sample_stats(chains: list[Draws]) -> xr.Dataset:
 
 def _chain_and_draw(values: Array) -> dict[str, np.ndarray]:
     return {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

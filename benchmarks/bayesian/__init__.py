@@ -1,0 +1,1 @@
+"""The quantile and dynamic emulators on the problems of their papers."""
