@@ -81,6 +81,12 @@ class Study:
             if each is not None
             for text in each.warnings
         ]
+        notices += [
+            f'parameters.{name}.prior: the method "{settings.method.name}" gives no posterior, so '
+            'it uses the range alone. The methods "quantile" and "dynamic" use priors.'
+            for name, each in space.parameters.items()
+            if each.prior.kind != "uniform" and not settings.method.USES_PRIORS
+        ]
         table = _read_design(settings, directory, space, notices)
         study = cls(
             settings,

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 class MethodSettings(Section):
     """The keys of ``[method]`` that every method has. Each method's ``Settings`` adds its own."""
 
+    USES_PRIORS: ClassVar[bool] = False
+
     name: str
     runs: PositiveInt | None = None
     """Runs done in all, the design included."""

@@ -25,6 +25,7 @@ from trajecta.pipeline.runs import Array
 
 
 class BayesianSettings(MethodSettings):
+    USES_PRIORS = True
     EMULATOR_KEYS: ClassVar[frozenset[str]] = frozenset(
         {"name", "scale", "offset", "kernel", "hyperparameters", "folds"}
     )
