@@ -23,12 +23,16 @@ class Section(BaseModel):
         return given
 
 
-def refuse_unknown_keys(model: type[BaseModel], given: Any) -> None:
+def refuse_unknown_keys(model: type[BaseModel], given: Any, *, within: str = "") -> None:
     """Pydantic would refuse them too, but without offering the key that was meant."""
     keys = [field.alias or name for name, field in model.model_fields.items()]
     for key in given if isinstance(given, Mapping) else ():
         if key not in keys and key not in model.model_fields:
-            raise key_error(str(key), f"unknown key. {suggest(str(key), keys)}")
+            raise key_error(f"{within}{key}", f"unknown key. {suggest(str(key), keys)}")
+        # A table from another package, such as [cluster.driver], does not check itself.
+        default = model.model_fields[key].default if key in model.model_fields else None
+        if isinstance(default, BaseModel) and not isinstance(default, Section):
+            refuse_unknown_keys(type(default), given[key], within=f"{within}{key}.")
 
 
 def key_error(key: str, message: str) -> PydanticCustomError:

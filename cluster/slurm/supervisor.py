@@ -22,6 +22,7 @@ from trajecta.cluster.slurm.commands import Listing, SlurmError
 from trajecta.cluster.slurm.settings import SlurmSettings
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
+LONGEST_BACKOFF = 300.0
 SUBMISSIONS_AT_ONCE = 10
 FAILED_ROUNDS = 3
 OUTAGE_SECONDS = 1800
@@ -75,6 +76,7 @@ class Supervisor:
         self._asked_at = time.monotonic()
         self._pause = SHORTEST_PAUSE
         self._submit_after = 0.0
+        self._backoff = 0.0
         self._failed_rounds = 0
         self._last_failure = ("", "")  # the job's id, and what became of it
         self._complaint = ""
@@ -99,6 +101,8 @@ class Supervisor:
         staffed = {member.crew for member in self._roll.members}
         if staffed != {member.crew for member in before.members}:
             self._pause = SHORTEST_PAUSE
+        if self._roll.crews_seen != before.crews_seen:
+            self._backoff = 0
         if self._roll.tasks_finished > before.tasks_finished:
             self._failed_rounds = 0
         for crew in staffed & self._jobs.keys():
@@ -176,8 +180,8 @@ class Supervisor:
         if failures:
             self._last_failure = failures[-1]
             self._failed_rounds += 1
-            wait = SHORTEST_PAUSE * (2 ** min(self._failed_rounds - 1, 6) - 1)
-            self._submit_after = time.monotonic() + wait
+            self._submit_after = time.monotonic() + self._backoff
+            self._backoff = min(2 * self._backoff + SHORTEST_PAUSE, LONGEST_BACKOFF)
 
     def _give_up_if_hopeless(self) -> None:
         if self._roll.members:

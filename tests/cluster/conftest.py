@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-LOCAL_SLURM = Path(__file__).parents[1] / "local-slurm"
+from tests.cluster.support import LOCAL_SLURM
 
 
 def free_port_pair():

@@ -2,11 +2,13 @@
 
 import subprocess
 from functools import partial
+from pathlib import Path
 
 import psutil
 
 from tests import campaigns
 
+LOCAL_SLURM = Path(__file__).parents[1] / "local-slurm"
 # Asking squeue costs a process each time, and jobs come and go by the minute.
 wait_for = partial(campaigns.wait_for, seconds=240, pause=0.2)
 

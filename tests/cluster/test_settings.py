@@ -5,9 +5,12 @@ import sys
 import pytest
 from pydantic import ValidationError
 
+from tests.campaigns import write_campaign
 from trajecta.cluster import KINDS, ClusterInputError, describe, settings_class
 from trajecta.cluster.roster import Member, Roll
 from trajecta.cluster.slurm.commands import job_name
+from trajecta.pipeline import Campaign
+from trajecta.pipeline.errors import InputError
 
 Local, Slurm = KINDS["local"], KINDS["slurm"]
 
@@ -65,6 +68,12 @@ def test_sizes_follow_their_units(text, size):
 def test_a_bad_table_is_refused_with_the_reason(table, message):
     with pytest.raises(ValidationError, match=message):
         Slurm(**table)
+
+
+def test_a_mistyped_key_of_the_drivers_table_gets_a_suggestion(tmp_path):
+    overrides = {"cluster.driver.waltime": "2h"}
+    with pytest.raises(InputError, match=r'cluster.driver.waltime: unknown key.*"walltime"'):
+        Campaign.from_file(write_campaign(tmp_path), overrides)
 
 
 def test_an_unknown_kind_is_refused_with_the_choices():

@@ -2,11 +2,19 @@
 
 import os
 import re
+import signal
 import time
 
 import pytest
 
-from tests.cluster.support import listening_hosts, queued, running, slurm_says, wait_for
+from tests.cluster.support import (
+    LOCAL_SLURM,
+    listening_hosts,
+    queued,
+    running,
+    slurm_says,
+    wait_for,
+)
 from trajecta.cluster import KINDS, ClusterError, ClusterInputError, connect, describe
 from trajecta.cluster.slurm.commands import job_name
 
@@ -97,6 +105,21 @@ def test_a_preempted_job_is_replaced(tmp_path):
         assert first in queued(job_name(tmp_path, "worker"), "PREEMPTED")
         assert pool.client.submit(os.getenv, "SLURM_JOB_ID", pure=False).result() != first
         pool.poll()
+
+
+def test_work_goes_on_while_the_controller_is_down(tmp_path, slurm):
+    with connect(settings(), name="t", directory=tmp_path) as pool:
+        job = pool.client.submit(os.getenv, "SLURM_JOB_ID", pure=False).result()
+        controller = int((slurm / "slurmctld.pid").read_text())
+        os.kill(controller, signal.SIGTERM)
+        try:
+            wait_for(lambda: pool.poll() or "Unable to contact" in pool.note)
+            assert pool.client.submit(abs, -1).result() == 1
+        finally:
+            wait_for(lambda: not running(controller))
+            slurm_says(LOCAL_SLURM, "start")
+        wait_for(lambda: pool.poll() or not pool.note)
+        assert queued(job_name(tmp_path, "worker")) == [job]
 
 
 def test_a_job_that_hangs_before_its_worker_starts_is_given_up(tmp_path):
