@@ -1,7 +1,7 @@
 """Whether the asynchronous search leans towards runs that finish fast.
 
-Matches lie along a ridge. Each truth is searched twice on eight simulated workers: with runs 30 times
-faster at one end of a parameter's range, and then at the other end. A bias would show as a
+Matches lie along a ridge. Each truth is searched twice on eight simulated workers: with runs 30
+times faster at one end of a parameter's range, and then at the other end. A bias would show as a
 difference in where the matches lie.
 """
 

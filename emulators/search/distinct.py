@@ -29,8 +29,12 @@ WIDTH = 0.6
 SOFTNESS = 0.01
 SIDESTEP = 0.3
 STRIDE = 0.03
-BREAK_EVEN = 0.7
-"""Of the average yield. It is below 1 because a follow-up that misses improves the next one."""
+PATIENCE, NEAR = 0.75, 2.0
+"""A seed's chance shrinks by `PATIENCE` with each further miss within `NEAR` times its best misfit.
+
+Its effect moves in rare jumps, not smoothly as the GP has it, so a seed that has stalled just short
+of a match is likely to stay there.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +58,18 @@ class Prospector:
     def follow_ups(self, count: int, closed: Seeds) -> tuple[Runs, Array]:
         """The best next run of up to ``count`` seeds that are not closed, and each one's chance."""
         scout, window = self.scout, self.scout.window
-        anchors = window.runs[window.best_of_each_seed()]
-        anchors = anchors[~np.isin(anchors.seeds, closed)]
+        best = window.best_of_each_seed()
+        best = best[~np.isin(window.runs.seeds[best], closed)]
+        anchors = window.runs[best]
         if not len(anchors):
             return anchors, np.empty(0)
         strides = np.full((len(anchors), 1), STRIDE)
         first = scout.steer(self.surrogate, anchors, anchors.x, self._stiffness(strides))
         closeness = self.surrogate.components.closeness(*self.surrogate.gp.predict(first), 1.0)
-        shortlist = np.argsort(-closeness - 2 * np.log(self.viability(first.x)))[
-            : SHORTLIST + count
-        ]
+        near = anchors.same_seed(window.runs) & (window.misfit < NEAR * window.misfit[best, None])
+        patience = PATIENCE ** (near.sum(axis=1) - 1)
+        promise = closeness + 2 * np.log(self.viability(first.x) * patience)
+        shortlist = np.argsort(-promise)[: SHORTLIST + count]
         each = np.repeat(shortlist, VARIANTS)
         stiffness = self._stiffness(scout.lengths(len(each), STRIDE / 10, STRIDE * 10))
         stiffness *= np.exp(scout.rng.standard_normal(stiffness.shape))
@@ -71,7 +77,8 @@ class Prospector:
         sidesteps = scout.steps(len(each), SIDESTEP / 30, SIDESTEP)
         starts = Runs(scout.snap((first.x[each] + sidesteps).clip(0, 1)), first.seeds[each])
         variants = scout.steer(self.surrogate, starts, anchors.x[each] + sidesteps, stiffness)
-        chances = self.chances(variants) * ~variants.among(window.runs + window.failed)
+        chances = self.chances(variants) * patience[each]
+        chances[variants.among(window.runs + window.failed)] = 0
         best = VARIANTS * np.arange(len(shortlist)) + chances.reshape(-1, VARIANTS).argmax(axis=1)
         best = best[np.argsort(-chances[best], kind="stable")[:count]]
         return variants[best], chances[best]

@@ -152,7 +152,7 @@ class Search:
         usual = self.history.recent_yield()
         follow_ups, chances = prospector.follow_ups(count, closed)
         probes, by_luck = prospector.probes(count)
-        bar = max(1.3 * by_luck, HOPELESS, 0.0 if last else distinct.BREAK_EVEN * usual)
+        bar = max(1.3 * by_luck, HOPELESS, 0.0 if last else usual)
         worthwhile = follow_ups[chances > bar]
         spare = count - len(worthwhile)
         if by_luck < HOPELESS and not len(self.history.matched_seeds()):
@@ -214,7 +214,7 @@ class Search:
 
 def usual_design(inputs: int, budget: int) -> tuple[int, int]:
     """The points and replicates of the first stage. It is small: the search explores as it goes."""
-    return max(min(2 * inputs + 2, budget // 6), 1), min(2, budget)
+    return max(min(inputs + 3, budget // 6), 1), min(2, budget)
 
 
 def _checkpoint(runs: int) -> int:

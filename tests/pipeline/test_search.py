@@ -41,7 +41,7 @@ def test_a_search_matches_many_seeds_after_summarising_its_design(finished):
     runs, status = assert_runs_are_true(finished.store), finished.status()
     assert status.done == 60
     assert status.distinct_seeds >= 20
-    assert read_group(finished.store, "summary")["count"].sum() == (runs["stage"] == 0).sum() == 12
+    assert read_group(finished.store, "summary")["count"].sum() == (runs["stage"] == 0).sum() == 10
     assert "Fitted ρ" in said(finished)
     assert "Seeds carry information" in said(finished)
 
