@@ -17,6 +17,7 @@ from trajecta.emulators.gp import Array
 
 RIDGE = 1e-10
 """The coefficients' prior precision. It is never discounted, so a constant stretch is harmless."""
+RELATIVE_RIDGE = 1e-13
 LEAST_VARIANCE = 1e-14
 
 
@@ -49,11 +50,10 @@ class Filtered:
     @classmethod
     def of(cls, regressors: Array, values: Array, *, discount: float) -> Filtered:
         """Filter ``values`` (times, n) on ``regressors`` (times, n, k), from a vague prior."""
-        _, points, size = regressors.shape
-        transposed, ridge = regressors.transpose(0, 2, 1), RIDGE * np.eye(size)
+        points = values.shape[1]
+        transposed = regressors.transpose(0, 2, 1)
         gathered = _discounted_sum(transposed @ regressors, discount)
-        precisions = gathered + ridge
-        priors = discount * _previous(gathered) + ridge
+        precisions, priors = with_ridge(gathered), with_ridge(discount * _previous(gathered))
         pulls = _discounted_sum(transposed @ values[..., None], discount)
         means = np.linalg.solve(precisions, pulls)
         shifts = means - _previous(means)
@@ -94,6 +94,12 @@ class Filtered:
         noise = roots @ rng.standard_normal((times, size, draws))
         steps = fresh * self.means[..., None] + np.sqrt(fresh * variances[:, None]) * noise
         return _discounted_sum(steps[::-1], self.discount)[::-1].transpose(2, 0, 1), variances.T
+
+
+def with_ridge(grams: Array) -> Array:
+    """Precisions ``(times, k, k)`` that can be solved even where a lag repeats other regressors."""
+    ridged: Array = grams + (RIDGE + RELATIVE_RIDGE * grams) * np.eye(grams.shape[1])
+    return ridged
 
 
 def _discounted_sum(terms: Array, discount: float) -> Array:

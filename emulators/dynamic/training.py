@@ -14,7 +14,7 @@ import numpy as np
 
 from trajecta.emulators.calibration import InputKernel, Response, Style, Summaries
 from trajecta.emulators.calibration.kernel import LengthscalePrior
-from trajecta.emulators.dynamic.filter import LEAST_VARIANCE, RIDGE, Discounts, Filtered
+from trajecta.emulators.dynamic.filter import LEAST_VARIANCE, Discounts, Filtered, with_ridge
 from trajecta.emulators.gp import Array, Cholesky, maximise
 from trajecta.emulators.sampling import Target
 
@@ -91,7 +91,9 @@ class Trajectories:
             raise ValueError(
                 f"Expected at least {fewest_points(inputs, order)} points, got {points}."
             )
-        kernel, nugget = self._fit_correlation(style)
+        if not self.standardised.any():
+            raise ValueError("Expected runs that differ, got the same curve at every point.")
+        kernel, nugget = self._fit_correlation(style, order)
         if discounts is None:
             _, regressors, values = self._whitened(kernel, nugget, order)
             discounts = _best_discounts(regressors[order:], values[order:])
@@ -110,6 +112,31 @@ class Trajectories:
         discount = specification.discounts.variance
         white = sum(float(each.log_predictive(discount).sum()) for each in stretches)
         return white - 0.5 * self.y.shape[1] * factor.log_determinant
+
+    def log_posterior(self, like: InputKernel, lags: int, vector: Array) -> tuple[float, Array]:
+        """Of a kernel's vector and then the log nugget, per time, with its gradient.
+
+        Each time has its own least-squares regression, which is the filter without memory.
+        """
+        kernel, nugget = like.at(vector[:-1]), float(np.exp(vector[-1]))
+        factor, regressors, values = self._whitened(kernel, nugget, lags)
+        # A time at which all runs agree says nothing about the correlation.
+        varies = self.standardised.var(axis=0) > LEAST_VARIANCE
+        regressors, values = regressors[varies], values[varies]
+        times, points = values.shape
+        transposed = regressors.transpose(0, 2, 1)
+        pulls = transposed @ values[..., None]
+        coefficients = np.linalg.solve(with_ridge(transposed @ regressors), pulls)
+        residuals = values - (regressors @ coefficients)[..., 0]
+        sds = np.sqrt(np.mean(residuals**2, axis=1) + LEAST_VARIANCE)
+        scaled = factor.lower @ (residuals.T / sds)
+        density, slope = kernel.log_prior()
+        density -= points * np.log(sds).sum() + times * factor.log_determinant / 2
+        sensitivity = factor.sensitivity(scaled)
+        through_bent = factor.solve(scaled) @ (coefficients[:, lags + 1 :, 0] / sds[:, None])
+        slope = slope + kernel.gradient(self.x, sensitivity, through_bent=through_bent)
+        in_nugget = nugget * self.counts.mean() * np.sum(sensitivity.diagonal() / self.counts)
+        return density / times, np.r_[slope, in_nugget] / times
 
     def sample(
         self, specification: Specification, draws: int, rng: np.random.Generator
@@ -150,40 +177,16 @@ class Trajectories:
         repeated = np.broadcast_to(basis, (len(values), *basis.shape))
         return factor, np.concatenate([lagged(values, order), repeated], axis=2), values
 
-    def _fit_correlation(self, style: Style) -> tuple[InputKernel, float]:
-        found = []
+    def _fit_correlation(self, style: Style, order: int) -> tuple[InputKernel, float]:
+        # An adaptive kernel is fitted to the curves themselves. What lags leave unexplained are
+        # differences in time, and it would bend to suit those at the curves' expense.
+        lags, found = order if style == "paper" else 0, []
         for start in InputKernel.starts(style, self.x, self.standardised, directions=DIRECTIONS):
             low, high = (np.r_[a, b] for a, b in zip(start.bounds(), LOG_NUGGET_RANGE, strict=True))
-            climb = partial(self._log_posterior, start)
+            climb = partial(self.log_posterior, start, lags)
             best = maximise(climb, [np.r_[start.vector, -6]], low=low, high=high, tolerance=1e-6)
             found.append((climb(best)[0], start.at(best[:-1]), float(np.exp(best[-1]))))
         return max(found, key=lambda each: each[0])[1:]
-
-    def _log_posterior(self, start: InputKernel, vector: Array) -> tuple[float, Array]:
-        """Of the kernel and the log nugget, per time, with its gradient.
-
-        Each time has its own least-squares regression, which is the filter without memory. It has
-        one lag whatever the order: further lags leave residuals that are high differences in time,
-        and the kernel that suits those predicts the curves themselves badly.
-        """
-        kernel, nugget = start.at(vector[:-1]), float(np.exp(vector[-1]))
-        factor, regressors, values = self._whitened(kernel, nugget, order=1)
-        times, points, size = regressors.shape
-        transposed = regressors.transpose(0, 2, 1)
-        gram = transposed @ regressors + RIDGE * np.eye(size)
-        coefficients = np.linalg.solve(gram, transposed @ values[..., None])
-        residuals = values - (regressors @ coefficients)[..., 0]
-        sds = np.sqrt(np.mean(residuals**2, axis=1) + LEAST_VARIANCE)
-        # A time at which the regression fits exactly says nothing about the correlation.
-        telling = sds**2 > 100 * LEAST_VARIANCE
-        scaled = factor.lower @ (residuals[telling].T / sds[telling])
-        density, slope = kernel.log_prior()
-        density -= points * np.log(sds[telling]).sum() + telling.sum() * factor.log_determinant / 2
-        sensitivity = factor.sensitivity(scaled)
-        through_bent = factor.solve(scaled) @ (coefficients[telling, 2:, 0] / sds[telling, None])
-        slope = slope + kernel.gradient(self.x, sensitivity, through_bent=through_bent)
-        in_nugget = nugget * self.counts.mean() * np.sum(sensitivity.diagonal() / self.counts)
-        return density / times, np.r_[slope, in_nugget] / times
 
 
 def trend(kernel: InputKernel, x: Array) -> Array:
@@ -193,8 +196,10 @@ def trend(kernel: InputKernel, x: Array) -> Array:
 
 def lagged(values: Array, order: int) -> Array:
     """From ``(times, n)`` to ``(times, n, order)``, nearest lag first, 0 before the first time."""
-    padded = np.concatenate([np.zeros((order, values.shape[1])), values])
-    return np.stack([padded[order - lag : -lag] for lag in range(1, order + 1)], axis=2)
+    lags = np.zeros((*values.shape, order))
+    for lag in range(1, order + 1):
+        lags[lag:, :, lag - 1] = values[:-lag]
+    return lags
 
 
 def _best_discounts(regressors: Array, values: Array) -> Discounts:

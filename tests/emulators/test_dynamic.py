@@ -78,13 +78,14 @@ def test_backward_draws_have_the_smoothers_moments(regression):
         assert np.mean(1 / variances[:, t]) == pytest.approx(precision, rel=0.01)
 
 
-def test_the_gradient_of_the_correlations_posterior_matches_differences():
+@pytest.mark.parametrize("lags", [0, 1])
+def test_the_gradient_of_the_correlations_posterior_matches_differences(lags):
     x = np.random.default_rng(4).random((12, 2))
     data = Trajectories(x, waves(x), np.arange(1.0, 13), np.zeros((15, 15)))
     kernel = InputKernel("log", np.array([0.4, 0.9]), np.array([1.0, -2]), np.array([[0.5, 1.0]]))
     vector = np.r_[kernel.vector, -4]
-    numeric = optimize.approx_fprime(vector, lambda v: data._log_posterior(kernel, v)[0], 1e-7)
-    np.testing.assert_allclose(data._log_posterior(kernel, vector)[1], numeric, atol=1e-4)
+    numeric = optimize.approx_fprime(vector, lambda v: data.log_posterior(kernel, lags, v)[0], 1e-7)
+    np.testing.assert_allclose(data.log_posterior(kernel, lags, vector)[1], numeric, atol=1e-4)
 
 
 def test_the_mean_follows_the_papers_recursion(emulator):
@@ -143,6 +144,16 @@ def test_a_linear_simulator_gives_the_exact_student_posterior():
     for k, each in enumerate([exact, stats.invgamma(shape, scale=scale)]):
         distance = stats.kstest(draws[0, :, k], each.cdf).statistic
         assert distance < 1.95 / np.sqrt(array_stats.ess(draws[..., k])) < 0.08
+
+
+@pytest.mark.parametrize("style", ["adaptive", "paper"])
+def test_lags_that_repeat_the_inputs_do_no_harm(style):
+    def lines(x):
+        return 1e6 * (x[:, :1] * TIMES + x[:, 1:])
+
+    x, new = np.random.default_rng(9).random((25, 2)), np.array([[0.4, 0.6]])
+    predicted = fit(x, lines(x), order=3, style=style).predict(new)[0]
+    np.testing.assert_allclose(predicted, lines(new), rtol=1e-3)
 
 
 def test_a_stochastic_simulators_scatter_widens_the_likelihood():

@@ -12,7 +12,8 @@ from trajecta.pipeline import Campaign
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.examples import write_example
 from trajecta.pipeline.methods import method_class
-from trajecta.pipeline.methods.bayesian.chains import Chains
+from trajecta.pipeline.methods.bayesian import emulation, posterior
+from trajecta.pipeline.methods.bayesian.chains import Chains, Effort
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
 from trajecta.pipeline.methods.bayesian.posterior import UnitPrior
 from trajecta.pipeline.space import Parameter
@@ -48,13 +49,13 @@ def campaign(path, name, observations=None, parameters=PARAMETERS, **method):
     outputs = {"new": "new", "cases": "cumulative", "late": "cumulative", "flat": "level"}
     if observations is None:
         observations = {"cases" if name == "quantile" else "new": seen(growth(**TRUTH)[:8])}
-    usual = {"name": name, "folds": 2, "chains": 2, "draws": 100}
+    usual = {"name": name, "folds": 0, "chains": 2, "draws": 100}
     return Campaign(
         directory=path,
         simulator={"runs": "runs.csv", "outputs": outputs},
         parameters=parameters,
         observations=observations,
-        method=usual | ({"components": 2} if name == "quantile" else {}) | method,
+        method=usual | ({"components": 2, "folds": 2} if name == "quantile" else {}) | method,
     )
 
 
@@ -65,6 +66,17 @@ def warnings_of(tree):
 def assert_covers(draws, truth):
     low, high = np.quantile(draws, [0.005, 0.995])
     assert low < truth < high
+
+
+@pytest.fixture(scope="module", autouse=True)
+def little_effort():
+    """These posteriors are easy, and the sampler has tests of its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(posterior, "PARTICLES", 100)
+        patch.setattr(emulation, "HYPERPARAMETER_EFFORT", Effort(chains=2, particles=20, tries=1))
+        patch.setattr(emulation, "HYPERPARAMETER_DRAWS", 60)
+        patch.setattr(emulation, "MEMBERS", 2)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -212,7 +224,30 @@ def test_a_reporting_fraction_is_calibrated_with_sampled_hyperparameters(tmp_pat
     assert float(tree["posterior"]["reported"].median()) == pytest.approx(0.4, rel=0.05)
     lengthscales = tree["emulation/new/model"]["lengthscales"]
     assert lengthscales.sizes["input"] == 1
-    assert len(np.unique(lengthscales)) == 8
+    assert len(np.unique(lengthscales)) == 2
+
+
+def test_outputs_at_one_time_are_calibrated_with_sampled_hyperparameters(tmp_path, client):
+    rng = np.random.default_rng(2)
+    rate = np.repeat(np.linspace(0.1, 0.5, 10), 20)
+    pd.DataFrame({"rate": rate, "size": rng.poisson(1000 * rate)}).to_csv(tmp_path / "runs.csv")
+    tree = Campaign(
+        directory=tmp_path,
+        simulator={"runs": "runs.csv", "outputs": {"size": "level"}},
+        parameters={"rate": (0.1, 0.5)},
+        observations={"size": seen([300], times=[0], kind="level")},
+        method={"name": "quantile", "hyperparameters": "sampled", "kernel": "paper", "folds": 0}
+        | {"chains": 2, "draws": 60, "error_share": 0.02, "discrepancy": False},
+    ).run(client, quiet=True)
+    assert float(tree["posterior"]["rate"].median()) == pytest.approx(0.3, abs=0.02)
+    assert len(np.unique(tree["emulation/size/model"]["precision"])) == 2
+
+
+def test_a_method_that_cannot_use_a_prior_says_so(tmp_path):
+    file = write_example("h1n1", tmp_path)[0]
+    assert not Campaign.from_file(file).study.warnings
+    (warning,) = Campaign.from_file(file, {"method": {"name": "ensemble"}}).study.warnings
+    assert warning.startswith("parameters.holiday_reduction.prior")
 
 
 def test_results_of_other_settings_are_not_passed_off_as_current(dynamic_folder):

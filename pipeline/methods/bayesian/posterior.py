@@ -92,7 +92,8 @@ class Posterior:
 
     def lines(self) -> Iterator[str]:
         predictive = self.workspace.store.open("posterior_predictive")
-        for output in self.emulations:
+        times = self.workspace.study.clock.times
+        for output in self.emulations if len(times) > 1 else ():
             parts = []
             for name in ("peak_time", "peak_size", "total"):
                 if f"{output}_{name}" in predictive:
@@ -100,6 +101,11 @@ class Posterior:
                     middle, low, high = map(figure, levels)
                     parts.append(f"{name.replace('_', ' ')} {middle} ({low} to {high})")
             yield f"Predicted {output}, with 90% intervals: {', '.join(parts)}."
+            if (rising := float((predictive[f"{output}_peak_time"] == times[-1]).mean())) > 0.05:
+                yield (
+                    f"In {rising:.0%} of the draws it is greatest at the last simulated time, so "
+                    "the true peak may come later."
+                )
 
     @cached_property
     def _space(self) -> Space:
