@@ -210,4 +210,5 @@ def _rows_at(times: Array, written: Array) -> NDArray[np.intp]:
     for time, count in zip(times, found, strict=True):
         if count != 1:
             raise SimulatorError(f"its CSV has {count or 'no'} rows for time {time:g}.")
-    return np.take(order, first)
+    rows: NDArray[np.intp] = order[first]
+    return rows
