@@ -19,6 +19,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri, softmax, stdtrit
 
 from trajecta.emulators.gp import Kernel
@@ -26,9 +27,12 @@ from trajecta.pipeline.forecast.periods import amounts, flows, from_flows, recen
 from trajecta.pipeline.observations.series import Kind, Series, period_edges
 from trajecta.pipeline.runs import Array, RunIds
 
+Mask = NDArray[np.bool_]
+
 PAST_BLOCKS = 8
 MOST_FUTURE_BLOCKS = 60
 FOLDS = 10
+SURELY_ALIVE = 10
 FEWEST_PASTS = 4
 ALLOWANCE = 1.1
 """A search favours the parameters at which matches come easiest, so they vary too little."""
@@ -55,6 +59,13 @@ class Adjustment:
             return scaled
         # Rounding the running total loses nothing, where rounding each small count would.
         return flows(scaled.cumsum(-1).round(), "cumulative") if kind == "new" else scaled.round()
+
+
+def has_died_out(series: Series, runs: Array, params: Mapping[str, Array], period: float) -> Mask:
+    """Which runs have nothing in the last block, where the data has much. No factor mends that."""
+    last = recent_blocks(series, period, 1)
+    over: Mask = ((last.simulated(runs, params) == 0) & (last.values >= SURELY_ALIVE)).any(axis=1)
+    return over
 
 
 def adjust(

@@ -13,15 +13,16 @@ import xarray as xr
 from trajecta.pipeline.comparison import rescale
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.forecast import reporting, starts
-from trajecta.pipeline.forecast.adjustment import adjust
+from trajecta.pipeline.forecast.adjustment import Mask, adjust, has_died_out
 from trajecta.pipeline.forecast.outlook import FEW_TRAJECTORIES, GROUP, REPORTED, basis_of
 from trajecta.pipeline.forecast.projections import project
 from trajecta.pipeline.forecast.scenarios import Scenario, describe, scenarios_of
-from trajecta.pipeline.forecast.starts import NO_RUN, Starts
+from trajecta.pipeline.forecast.starts import NO_RUN, NoMatchError, Starts
 from trajecta.pipeline.forecast.timeline import Timeline, When
 from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.methods.base import CurveSampler, PointSampler
 from trajecta.pipeline.observations.observed import when
+from trajecta.pipeline.observations.series import Series
 from trajecta.pipeline.runs import Array, Status
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.study import Study
@@ -66,7 +67,7 @@ class _Draft:
     """Attributes for each output."""
     warnings: list[str] = field(default_factory=list)
 
-    def keep(self, wanted: Any) -> None:
+    def keep(self, wanted: Mask) -> None:
         self.starts = self.starts[np.flatnonzero(wanted)]
         self.values = {name: each[:, wanted] for name, each in self.values.items()}
 
@@ -83,9 +84,10 @@ def make_forecast(
         draft = _Draft(starts.unstored(workspace, x), values)
     else:
         draft = _simulate(workspace, request, retry_failed=retry_failed)
-    draft.warnings += _doubts(workspace, request, draft)
-    if request.source == "matches" if settings.adjust is None else settings.adjust:
+    if request.source != "emulator" if settings.adjust is None else settings.adjust:
+        _drop_extinct(study, request.timeline, draft)
         _adjust(study, request.timeline, draft)
+    draft.warnings += _doubts(workspace, request, draft)
     _add_reports(study, request.timeline, draft)
     forecast = _dataset(workspace, request, draft)
     workspace.save(GROUP, forecast)
@@ -164,9 +166,8 @@ def _drop_changed_pasts(workspace: Workspace, timeline: Timeline, draft: _Draft)
     if same:
         return
     simulated = {}
-    for name, series in comparison.series.items():
-        values = replace(series, run_times=timeline.times).simulated(draft.values[name][0], params)
-        simulated[name] = rescale(values, comparison.scale)
+    for name, series in _observed(study, timeline, draft).items():
+        simulated[name] = rescale(series.simulated(draft.values[name][0], params), comparison.scale)
     matching = (comparison.distances_of(simulated) <= comparison.tolerances).all(axis=1)
     message = (
         "The simulator gives other values before the last observation when it is asked for later "
@@ -202,13 +203,32 @@ def _doubts(workspace: Workspace, request: Request, draft: _Draft) -> list[str]:
     return doubts
 
 
+def _observed(study: Study, timeline: Timeline, draft: _Draft) -> dict[str, Series]:
+    """The series that are forecast, joined to the forecast's times."""
+    return {
+        name: replace(series, run_times=timeline.times)
+        for name, series in study.comparison.series.items()
+        if name in draft.values
+    }
+
+
+def _drop_extinct(study: Study, timeline: Timeline, draft: _Draft) -> None:
+    params, over = study.space.columns(draft.starts.x), np.zeros(len(draft.starts), bool)
+    for name, series in _observed(study, timeline, draft).items():
+        over |= has_died_out(series, draft.values[name][0], params, timeline.period)
+    if over.all():
+        raise NoMatchError(
+            "Every run has died out by the last observation, and the data has not, so there is "
+            "nothing to forecast from. Look at trajecta report; the calibration is too loose."
+        )
+    draft.keep(~over)
+
+
 def _adjust(study: Study, timeline: Timeline, draft: _Draft) -> None:
     params = study.space.columns(draft.starts.x)
-    for name, series in study.comparison.series.items():
-        if name not in draft.values:
-            continue
+    for name, series in _observed(study, timeline, draft).items():
         adjustment = adjust(
-            replace(series, run_times=timeline.times),
+            series,
             draft.values[name][0],
             params,
             draft.starts.pasts,
@@ -234,11 +254,9 @@ def _adjust(study: Study, timeline: Timeline, draft: _Draft) -> None:
 def _add_reports(study: Study, timeline: Timeline, draft: _Draft) -> None:
     settings, times = study.settings.forecast, timeline.times
     params = study.space.columns(draft.starts.x)
-    for name, stored in study.comparison.series.items():
-        direct = stored.fraction == 1 and stored.delay == 0
-        if name not in draft.values or (direct and settings.noise == "none"):
+    for name, series in _observed(study, timeline, draft).items():
+        if series.fraction == 1 and series.delay == 0 and settings.noise == "none":
             continue
-        series = replace(stored, run_times=times)
         reports = reporting.expected_reports(series, draft.values[name], params)
         if settings.noise != "none":
             dispersion = np.inf if settings.noise == "poisson" else settings.dispersion

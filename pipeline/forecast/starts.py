@@ -19,7 +19,7 @@ FAR = 2**29
 
 
 class NoMatchError(InputError):
-    """Runs are done, but none matches the data."""
+    """Runs are done, but none is enough like the data to forecast from."""
 
 
 @dataclass(frozen=True, eq=False)

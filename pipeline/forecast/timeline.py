@@ -75,12 +75,12 @@ def target_times(study: Study) -> dict[str, float]:
 
 
 def period_of(study: Study) -> float:
-    """As set; else a week for four or more weeks of daily data; else the data's own step."""
+    """As set; else a week for four or more weeks of daily data; else the finest usable step."""
     if period := study.settings.forecast.period:
         return period
     series = [each.times for each in study.observed.values()]
-    steps = [usual_step(times) for times in (*series, study.clock.times) if len(times) > 1]
-    step = max(steps, default=1.0)
+    finest = min((usual_step(times) for times in series if len(times) > 1), default=0.0)
+    step = float(np.fmax(finest, usual_step(study.clock.times))) or 1.0
     span = max(np.ptp(times) for times in series or [study.clock.times])
     return WEEK if step == 1 and span >= 4 * WEEK - 1 else step
 

@@ -71,7 +71,8 @@ class Results:
         group = self.store.load("observations")
         if group is None:
             return Comparison({}, "log", np.empty(0))
-        series = stored_series(group, self.runs.times)
+        ordered = [name for name in self.campaign["observations"] if name in group]
+        series = stored_series(group[ordered], self.runs.times)
         tolerances = np.array([group[name].attrs["tolerance"] for name in series])
         return Comparison(series, group.attrs["scale"], tolerances)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -37,7 +38,10 @@ WIDTH = 9.0
 
 def plain(text: object, width: int = 34) -> str:
     """A user's text, wrapped, and safe from being read as a formula."""
-    return textwrap.fill(str(text), width, max_lines=3, placeholder="…").replace("$", r"\$")
+    # Lines may break after an underscore, as they do after a hyphen.
+    marked = str(text).replace("_", "_\0 ") if len(str(text)) > width else str(text)
+    wrapped = textwrap.fill(marked, width, max_lines=3, placeholder="…")
+    return re.sub("\0 ?", "", wrapped).replace("$", r"\$")
 
 
 def shades(count: int) -> list[str]:
@@ -77,7 +81,7 @@ def legend(figure: Figure) -> None:
         entries.values(),
         entries.keys(),
         loc="outside upper center",
-        ncols=min(len(entries), 6 if figure.get_figwidth() >= WIDTH else 4),
+        ncols=min(len(entries), 6 if figure.get_figwidth() >= WIDTH else 5),
         frameon=False,
         fontsize=9,
     )
@@ -85,15 +89,15 @@ def legend(figure: Figure) -> None:
         line.set(alpha=1, linewidth=max(line.get_linewidth(), 1.5))
 
 
-def time_axis(axis: Axis, results: Results, name: str = "", *, ticks: int = 6) -> None:
+def time_axis(axis: Axis, results: Results, of: str = "", *, ticks: int = 6) -> None:
     """Positions stay in simulator time, and the labels are dates if the campaign has a calendar."""
     start = results.clock.start
     if start is None:
-        axis.set_label_text(f"{name or 'Time'} ({time_unit(results)}s)")
+        axis.set_label_text(f"Time{of} ({time_unit(results)}s)")
         axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10]))
         return
     calendar = _Calendar(start, ticks)
-    axis.set_label_text(name or "Date")
+    axis.set_label_text(f"Date{of}")
     axis.set_major_locator(calendar)
     axis.set_major_formatter(_Dates(calendar))
 
@@ -187,7 +191,7 @@ def histogram(axes: Axes, values: Array, colour: str, **line: Any) -> None:
     width = step * max(math.ceil((high - low) / step / 25), 1)
     edges = np.arange(low - step / 2, high + width, width)
     axes.stairs(np.histogram(values, edges)[0] / len(values), edges, color=colour, **line)
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(3))
     axes.set_ylabel("Share of samples")
 
 
@@ -200,9 +204,11 @@ class _Figures(ticker.Formatter):
     """Each tick in full, with no offset or power of ten to look for elsewhere."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        if len(self.locs) > 1 and abs(x) < 1e-9 * np.abs(np.diff(self.locs)).min():
-            return "0"
         return (f"{x:,.10g}" if 1 <= abs(x) < 1e9 else f"{x:.6g}").replace("-", "−")
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        noise = 1e-9 * np.abs(np.diff(values)).min() if len(values) > 1 else 0.0
+        return [self(value if abs(value) > noise else 0.0) for value in values]
 
 
 class _Calendar(ticker.Locator):
@@ -241,5 +247,11 @@ class _Dates(ticker.Formatter):
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         day = self._calendar.date_at(x)
-        earlier = [self._calendar.date_at(time).year for time in self.locs if time < x]
-        return f"{day.day} {day:%b}" + ("" if day.year in earlier else f"\n{day.year}")
+        return f"{day.day} {day:%b}\n{day.year}"
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        parts = [self(value).split("\n") for value in values]
+        return [
+            day if k and year == parts[k - 1][1] else f"{day}\n{year}"
+            for k, (day, year) in enumerate(parts)
+        ]

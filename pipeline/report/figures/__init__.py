@@ -12,7 +12,13 @@ from trajecta.pipeline.report.figures.bayesian import (
     posterior_peaks,
     posterior_predictive,
 )
-from trajecta.pipeline.report.figures.forecasts import backtest, forecast, peaks, scenarios
+from trajecta.pipeline.report.figures.forecasts import (
+    backtest,
+    forecast,
+    overview,
+    peaks,
+    scenarios,
+)
 from trajecta.pipeline.report.figures.history import (
     emulator_maps,
     implausibility,
@@ -51,6 +57,7 @@ __all__ = [
     "grid_spread",
     "implausibility",
     "main_effects",
+    "overview",
     "parameter_pairs",
     "pareto_front",
     "peaks",

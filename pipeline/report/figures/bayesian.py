@@ -89,7 +89,7 @@ def posterior_peaks(store: Source, *, output: str | None = None) -> Figure:
     for axes, (key, label) in zip(panels, labels.items(), strict=True):
         style.histogram(axes, curves[f"{name}_{key}"], style.BLUE, fill=True)
         axes.set_xlabel(label)
-    style.time_axis(panels[0].xaxis, results, "Peak", ticks=4)
+    style.time_axis(panels[0].xaxis, results, " of the peak", ticks=4)
     return figure
 
 
@@ -105,15 +105,15 @@ def emulator_validation(store: Source, *, output: str | None = None) -> Figure:
     figure, (*panels, last) = style.panels(len(points) + 1, columns=3, height=2.7)
     shown = thinned(np.arange(len(statistics)), 3)
     for axes, point in zip(panels, points, strict=True):
-        for k, colour in zip(shown, style.PALETTE, strict=False):
+        for k, colour in zip(shown, (style.BLUE, style.ORANGE, style.PURPLE), strict=False):
             ends = low[point, k], value[point, k], high[point, k]
             style.band(axes, times, ends, colour, label=f"Emulated {statistics[k]}")
-            axes.plot(times, simulated[point, k], "--", color=style.INK, lw=1, label="Simulated")
-        style.widen_scale(axes, np.append(high[point, shown], simulated[point, shown]))
+            axes.plot(times, simulated[point, k], "--", color=colour, linewidth=1.2)
         style.title(axes, f"Point {validation['point'][point].item()}")
         style.time_axis(axes.xaxis, results, ticks=4)
     for axes in panels[::3]:
         axes.set_ylabel(style.amount_label(results, name, results.kind(name)))
+    last.plot([], [], "--", color=style.INK, label="Simulated")
     _coverage(last, results, times, (low <= simulated + 1e-9) & (simulated <= high + 1e-9))
     style.legend(figure)
     return figure

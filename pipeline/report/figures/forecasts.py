@@ -12,6 +12,7 @@ from trajecta.pipeline.forecast.outlook import Outlook
 from trajecta.pipeline.forecast.periods import coarsened, grid
 from trajecta.pipeline.observations.series import Series
 from trajecta.pipeline.report import style
+from trajecta.pipeline.report.figures.runs import draw_series
 from trajecta.pipeline.report.results import Results, Source, chosen
 from trajecta.pipeline.runs import Array
 
@@ -66,6 +67,27 @@ def scenarios(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+def overview(store: Source) -> Figure:
+    """For a slide: the runs against the first series, and its forecast under each scenario."""
+    results = Results.of(store)
+    outlook = results.outlook
+    if (series := results.comparison.series.get(outlook.main_outputs[0])) is None:
+        raise results.lacks("forecast of an observed series")
+    figure, (left, right) = style.panels(2, height=2.9)
+    draw_series(left, results, series)
+    style.time_axis(left.xaxis, results)
+    ends, curves = outlook.curve(series.output)
+    since = outlook.origin - RECENT_PERIODS * outlook.period
+    for samples, look in zip(curves, _looks(outlook), strict=True):
+        _band_since(right, since, ends, samples, look)
+    _frame(right, results, series.output)
+    right.set_ylim(bottom=min(curves.min(), 0))
+    for axes, heading in ((left, "Calibration"), (right, "Forecast, with 90% intervals")):
+        style.title(axes, heading)
+        axes.legend(frameon=False, fontsize=8.5)
+    return figure
+
+
 def peaks(store: Source, *, output: str | None = None) -> Figure:
     """When each sample peaks and how high, and the amount at the end, for each scenario."""
     results = Results.of(store)
@@ -84,7 +106,7 @@ def peaks(store: Source, *, output: str | None = None) -> Figure:
     both.sharex(timing)
     amount.set_xlabel(style.plain(f"{name} at the end" if level else f"Total {name} by the end"))
     for axes in (both, timing):
-        style.time_axis(axes.xaxis, results, "Peak", ticks=4)
+        style.time_axis(axes.xaxis, results, " of the peak", ticks=4)
     style.legend(figure)
     return figure
 

@@ -103,10 +103,11 @@ def scatter_pairs(results: Results, clouds: Sequence[Cloud], parameters: Sequenc
             if across == up:
                 bins = int(np.clip(2 * np.sqrt(len(np.unique(x))), 5, BINS))
                 heights, edges = _histogram(results, across, x, bins)
+                axes.stairs(heights, edges, color=cloud.colour, fill=True, alpha=0.15)
                 axes.stairs(heights, edges, color=cloud.colour, linewidth=1.5, label=cloud.label)
             else:
                 shown = thinned(np.arange(len(x)), MOST_DOTS)
-                size = 6 if len(shown) < 300 else 3
+                size = 6 if len(shown) < 300 and len(cells) <= 6 else 3
                 axes.plot(
                     x[shown],
                     y[shown],

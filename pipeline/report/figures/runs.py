@@ -36,7 +36,7 @@ def trajectories(store: Source, *, output: str | None = None) -> Figure:
         if isinstance(view, str):
             _draw_output(axes, results, view)
         else:
-            _draw_series(axes, results, view)
+            draw_series(axes, results, view)
         style.time_axis(axes.xaxis, results, ticks=5)
     style.legend(figure)
     return figure
@@ -148,7 +148,7 @@ def _draw_output(axes: Axes, results: Results, name: str) -> None:
     axes.set_ylabel(style.amount_label(results, name, results.kind(name)))
 
 
-def _draw_series(axes: Axes, results: Results, series: Series) -> None:
+def draw_series(axes: Axes, results: Results, series: Series) -> None:
     whole, others = at_every_time(series), thinned(results.done, MOST_RUNS)
     best, colour, label = _best(results)
     rows = results.seen(whole, np.append(others, best))

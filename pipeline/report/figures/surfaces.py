@@ -76,6 +76,7 @@ def sensitivity(store: Source, *, summary: str | None = None) -> Figure:
         left.plot(middle, places + shift, marker, color=colour, label=label)
     left.set_yticks(places, [style.plain(each, 22) for each in surface["parameter"].to_numpy()])
     left.set(xlabel=style.plain(f"Share of the variance of {name}", 44), xlim=(-0.03, 1.03))
+    left.set_ylabel("Parameter")
     left.set_ylim(len(places) - 0.5, -0.5)
     actual, (low, middle, high) = surface["point_mean"].to_numpy(), surface["left_out"].to_numpy()
     right.vlines(actual, low, high, color=style.GREY)
