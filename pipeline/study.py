@@ -87,6 +87,8 @@ class Study:
             for name, each in space.parameters.items()
             if each.prior.kind != "uniform" and not settings.method.USES_PRIORS
         ]
+        if settings.targets and settings.method.name != "history":
+            notices.append('targets: only the method "history" uses them.')
         table = _read_design(settings, directory, space, notices)
         study = cls(
             settings,
