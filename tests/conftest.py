@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -31,3 +32,33 @@ def client(tmp_path_factory):
     with cluster.connect(settings, name="tests", directory=tmp_path_factory.mktemp("dask")) as pool:
         pool.client.wait_for_workers(2, timeout=120)
         yield pool.client
+
+
+@pytest.fixture
+def browser(tmp_path):
+    """Headless Chromium, which can reach nothing but this machine."""
+    from selenium import webdriver
+
+    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (program and driver):
+        pytest.skip("needs chromium and chromedriver on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    for flag in (
+        "--headless",
+        "--window-size=1400,1000",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--no-proxy-server",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # as on a closed cluster
+        f"--user-data-dir={tmp_path / 'browser'}",
+        *["--no-sandbox"] * (os.geteuid() == 0),
+    ):
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        yield browser

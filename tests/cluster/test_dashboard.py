@@ -1,12 +1,7 @@
 """The campaign page, in a real browser."""
 
 import json
-import os
-import shutil
 import subprocess
-
-import pytest
-from selenium import webdriver
 
 from tests.campaigns import COMMAND, write_campaign
 from tests.cluster.support import wait_for
@@ -32,33 +27,6 @@ const data = sources.map(source => Object.fromEntries(
         ArrayBuffer.isView(cell) ? Array.from(cell) : cell)])));
 return JSON.stringify({text: words(document.body).replace(/\\s+/g, " "), data});
 """
-
-
-@pytest.fixture
-def browser(tmp_path):
-    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (program and driver):
-        pytest.skip("needs chromium and chromedriver on the PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    for flag in (
-        "--headless",
-        "--window-size=1400,1000",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--no-proxy-server",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # as on a closed cluster
-        f"--user-data-dir={tmp_path / 'browser'}",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
-        yield browser
 
 
 def test_the_page_follows_a_running_campaign_with_the_figures_of_status(browser, tmp_path):
