@@ -84,7 +84,7 @@ class Comparison:
     def distances_of(self, simulated: Mapping[str, Array]) -> Array:
         """The same, from values on the comparison's scale."""
         squares = [(simulated[name] - observed) ** 2 for name, observed in self.observed().items()]
-        return np.sqrt(np.column_stack([each.mean(axis=1) for each in squares]))
+        return np.column_stack([np.sqrt(each.mean(axis=1)) for each in squares])
 
     def to_dataset(self) -> xr.Dataset:
         """The store's ``observations`` group. A series is NaN at the times that it lacks."""

@@ -15,7 +15,7 @@ import pandas as pd
 from trajecta.pipeline.errors import InputError, suggest
 from trajecta.pipeline.forecast import hubverse
 from trajecta.pipeline.forecast.outlook import Outlook
-from trajecta.pipeline.forecast.scoring import HUB_LEVELS
+from trajecta.pipeline.forecast.scoring import HUB_LEVELS, stored_scores
 from trajecta.pipeline.reporter import Reporter
 from trajecta.pipeline.runs import RunIds, Status
 from trajecta.pipeline.store.reader import Store
@@ -135,10 +135,6 @@ def _posterior(store: Store) -> Frames:
     yield posterior[scalars].to_dataframe().reset_index()
 
 
-def _backtest(store: Store) -> Frames:
-    yield _group(store, "backtest", "trajecta backtest makes one.").to_dataframe()
-
-
 def _region(store: Store) -> Frames:
     history = _group(store, "history", 'The method "history" gives a region.')
     yield pd.DataFrame(history["x"].to_numpy(), columns=history["parameter"].to_numpy())
@@ -165,7 +161,7 @@ TABLES: dict[str, Callable[[Store], Frames]] = {
     "forecast": lambda store: Outlook.of(store).frames(),
     "forecast-quantiles": lambda store: Outlook.of(store).quantile_frames(HUB_LEVELS),
     "forecast-summary": lambda store: iter([Outlook.of(store).summary()]),
-    "backtest": _backtest,
+    "backtest": lambda store: iter([stored_scores(store)]),
     "hubverse": lambda store: hubverse.model_output(Outlook.of(store), Reporter().warn),
 }
 

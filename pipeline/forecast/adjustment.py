@@ -34,7 +34,7 @@ MOST_FUTURE_BLOCKS = 60
 FOLDS = 10
 SURELY_ALIVE = 10
 FEWEST_PASTS = 4
-ALLOWANCE = 1.1
+ALLOWANCE = 1.05
 """A search favours the parameters at which matches come easiest, so they vary too little."""
 # The prior is uniform on this grid. Sizes are standard deviations on the log scale.
 DISCREPANCY_SIZES = np.geomspace(0.003, 1.5, 14)

@@ -61,7 +61,7 @@ def score_stored(study: Study, outlook: Outlook) -> pd.DataFrame:
             f"there is no data for a whole period of {outlook.period:g} between then and its end. "
             "Score it when there is, or do trajecta backtest."
         )
-    return _dated(scores, study)
+    return scores
 
 
 def earlier_studies(study: Study, cutoffs: Sequence[When] = ()) -> list[Study]:
@@ -107,7 +107,7 @@ def backtest(workspace: Workspace, studies: Sequence[Study]) -> pd.DataFrame:
     columns = {name: ("row", np.array(cells.tolist())) for name, cells in scores.items()}
     attributes = {"period": period_of(study), "warnings": skipped}
     workspace.save(GROUP, xr.Dataset(columns, attrs=attributes))
-    return _dated(scores, study)
+    return scores
 
 
 def _usual_cutoffs(study: Study, last: float) -> list[float]:
@@ -174,10 +174,3 @@ def _copy_design(source: RunTable, target: RunWriter) -> None:
                 {name: source.trajectories(name, runs) for name in source.outputs},
             )
             target.record([results])
-
-
-def _dated(scores: pd.DataFrame, study: Study) -> pd.DataFrame:
-    dated = scores.copy()
-    dates = [study.clock.date_of(time) for time in scores["time"]]
-    dated.insert(list(scores.columns).index("time") + 1, "date", pd.Series(dates, dtype=object))
-    return dated

@@ -95,7 +95,8 @@ def make_forecast(
 
 
 def _source(study: Study, timeline: Timeline) -> str:
-    name, asked = study.settings.method.name, study.settings.forecast.source
+    name = study.settings.method.name
+    asked: str | None = study.settings.forecast.source
     method = method_class(name)
     obstacles = {"matches": ""}
     if issubclass(method, PointSampler):
@@ -107,7 +108,9 @@ def _source(study: Study, timeline: Timeline) -> str:
         if timeline.times[-1] > (last := study.clock.times[-1]):
             obstacles["emulator"] = f"the emulator ends at time {when(last, study.clock)}"
     if asked is None:
-        offered = [each for each in ("emulator", "runs") if each in obstacles] or ["matches"]
+        offered: list[str] = [each for each in ("emulator", "runs") if each in obstacles] or [
+            "matches"
+        ]
         asked = next((each for each in offered if not obstacles[each]), offered[0])
     if obstacle := obstacles.get(asked, f'the method "{name}" does not offer that'):
         others = " or ".join(f'"{each}"' for each, why in obstacles.items() if not why)
@@ -139,7 +142,7 @@ def _simulate(workspace: Workspace, request: Request, *, retry_failed: bool) -> 
     draft = _Draft(origins, runs.values)
     if runs.errors:
         # A sample goes from every scenario or from none, so that they stay paired.
-        draft.keep(np.isfinite(next(iter(runs.values.values()))).all(axis=(0, 2)))
+        draft.keep(np.isfinite(next(iter(runs.values.values())).sum(axis=(0, 2))))
         failure = f"{counted(len(runs.errors), 'forecast run')} failed, first: {runs.errors[0]}"
         advice = "Mend the cause, then add --retry-failed."
         if not len(draft.starts):
@@ -168,7 +171,7 @@ def _drop_changed_pasts(workspace: Workspace, timeline: Timeline, draft: _Draft)
     simulated = {}
     for name, series in _observed(study, timeline, draft).items():
         simulated[name] = rescale(series.simulated(draft.values[name][0], params), comparison.scale)
-    matching = (comparison.distances_of(simulated) <= comparison.tolerances).all(axis=1)
+    matching = (comparison.distances_of(simulated) / comparison.tolerances).max(axis=1) <= 1
     message = (
         "The simulator gives other values before the last observation when it is asked for later "
         f"times or a second seed, and {matching.sum():,} of {counted(len(matching), 'rerun')} "

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.forecast.outlook import Outlook
 from trajecta.pipeline.forecast.periods import coarsened, grid
 from trajecta.pipeline.observations.series import Series
 from trajecta.pipeline.runs import Array
+from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.wording import counted, figure
 
 HUB_LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
@@ -21,6 +23,7 @@ COLUMNS = [
     "model",
     "horizon",
     "time",
+    "date",
     "observed",
     "median",
     "low",
@@ -71,6 +74,7 @@ def score(outlook: Outlook, data: dict[str, Series]) -> pd.DataFrame:
             samples["naive"] = naive_paths(past, period, later.times, np.random.default_rng(0))
         horizon = np.rint((later.times - origin) / period).astype(int)
         labels = {"origin": origin, "output": name, "horizon": horizon, "time": later.times}
+        labels["date"] = [str(outlook.clock.date_of(time) or "") for time in later.times]
         frames += [
             pd.DataFrame({**labels, "model": model, **_scores(values, later.values)})
             for model, values in samples.items()
@@ -78,6 +82,13 @@ def score(outlook: Outlook, data: dict[str, Series]) -> pd.DataFrame:
     return (
         pd.concat(frames, ignore_index=True)[COLUMNS] if frames else pd.DataFrame(columns=COLUMNS)
     )
+
+
+def stored_scores(store: Store) -> pd.DataFrame:
+    """The last backtest's."""
+    if (scores := store.load("backtest")) is None:
+        raise InputError(f'{store.path} has no "backtest" yet. trajecta backtest makes one.')
+    return scores.to_dataframe()[COLUMNS]
 
 
 def averages(scores: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
@@ -72,15 +73,16 @@ def title(axes: Axes, text: object, width: int = 44) -> None:
 
 def legend(figure: Figure) -> None:
     """One legend above all panels, with each label once."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
         entries |= {label: h for h, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     if not entries:
         return
+    place: Any = "outside upper center"  # Matplotlib's type hints lack it.
     box = figure.legend(
         entries.values(),
         entries.keys(),
-        loc="outside upper center",
+        loc=place,
         ncols=min(len(entries), 6 if figure.get_figwidth() >= WIDTH else 5),
         frameon=False,
         fontsize=9,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from trajecta.pipeline.forecast.outlook import Outlook
 from trajecta.pipeline.forecast.periods import coarsened, grid
-from trajecta.pipeline.observations.series import Series
+from trajecta.pipeline.observations.series import Kind, Series
 from trajecta.pipeline.report import style
 from trajecta.pipeline.report.figures.runs import draw_series
 from trajecta.pipeline.report.results import Results, Source, chosen
@@ -124,7 +124,7 @@ def backtest(store: Source) -> Figure:
             levels = one[["low", "median", "high"]].to_numpy().T
             style.band(left, one["time"].to_numpy(), levels, style.BLUE, label="Forecast")
         style.data_points(left, ours["time"].to_numpy(), ours["observed"].to_numpy(), "Outcome")
-        kind = "level" if results.kind(str(name)) == "level" else "new"
+        kind: Kind = "level" if results.kind(str(name)) == "level" else "new"
         left.set_ylabel(style.amount_label(results, str(name), kind, stored.attrs["period"]))
         style.time_axis(left.xaxis, results)
         for model, colour, line in (("forecast", style.BLUE, "o-"), ("naive", style.ORANGE, "s--")):
@@ -186,7 +186,7 @@ def _outputs(outlook: Outlook, output: str | None) -> list[str]:
 
 def _frame(axes: Axes, results: Results, name: str, *, total: bool = False) -> None:
     outlook = results.outlook
-    kind = "level" if outlook.kind(name) == "level" else "cumulative" if total else "new"
+    kind: Kind = "level" if outlook.kind(name) == "level" else "cumulative" if total else "new"
     axes.axvline(outlook.origin, color=style.INK, linestyle=":", linewidth=1, label="Last data")
     axes.set_ylabel(style.amount_label(results, name, kind, outlook.period))
     style.time_axis(axes.xaxis, results)

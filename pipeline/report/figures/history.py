@@ -163,8 +163,8 @@ def _classification(axes: Axes, checks: xr.Dataset, cutoff: float) -> None:
     axes.set(xlabel="Emulated implausibility", ylabel="Simulated implausibility")
 
 
-def _passed_and_failed(axes: Axes, x: Array, y: Array, failed: Array) -> None:
-    failed = failed.astype(bool)
+def _passed_and_failed(axes: Axes, x: Array, y: Array, flags: Array) -> None:
+    failed = flags.astype(bool)
     axes.plot(x[~failed], y[~failed], ".", color=style.BLUE, markersize=4, label="Passes")
     axes.plot(x[failed], y[failed], "x", color=style.VERMILION, markersize=5, label="Fails")
 

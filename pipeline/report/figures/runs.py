@@ -163,7 +163,8 @@ def draw_series(axes: Axes, results: Results, series: Series) -> None:
 
 def _last_wave(results: Results) -> RunIds:
     stages = results.runs.stage[results.done]
-    return results.done[(stages == max(stages.max(), 1)) & (results.method == "history")]
+    last = np.flatnonzero(stages == max(stages.max(), 1))
+    return results.done[last if results.method == "history" else last[:0]]
 
 
 def _best(results: Results) -> tuple[RunIds, str, str]:
