@@ -77,10 +77,12 @@ class Belief:
     link: Link
     centre: Array
     sd: Array
+    unit: float | Array = 1.0
+    """A known factor, if what was emulated is the quantity divided by it."""
 
     def at(self, deviate: float | Array) -> Array:
         """The value this many sds above the centre. Deviates ``(k, 1)`` give ``(k, m)``."""
-        return self.link.inverse(self.centre + deviate * self.sd)
+        return self.unit * self.link.inverse(self.centre + deviate * self.sd)
 
     @property
     def value(self) -> Array:

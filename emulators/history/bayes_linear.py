@@ -21,9 +21,9 @@ from trajecta.emulators.links import Belief, Link
 from trajecta.emulators.warping import warp, warp_slope
 
 # Normal priors as (mean, sd). Lengthscales are relative to the training points' span, in three
-# inputs, and the two variances to the data's.
+# inputs, and the nugget and the residual's variance to the variance of the data.
 LOG_LENGTHSCALE = (np.log(1.2), 0.8)
-LOG_VARIANCE = (np.log(0.3), 2.0)
+LOG_RESIDUAL = (np.log(0.3), 2.0)
 LOG_NUGGET = (np.log(1e-3), 3.0)
 BEND = (0.0, 2.0)
 
@@ -55,8 +55,8 @@ class BayesLinear:
     """Their sampling variances on that scale."""
     evidence: float = np.nan
     """The log probability of the training values, for comparing one emulator with another."""
-    baseline: Callable[[Array], Array] | None = None
-    """A known function on the link's scale. `linked` and the GP hold only what is added to it."""
+    unit: Callable[[Array], Array] | None = None
+    """A known function of the inputs, if the training values are multiples of it."""
     widening: float = 1.0
     """The factor on every sd, which is above 1 if the diagnostics called for it."""
 
@@ -88,8 +88,19 @@ class BayesLinear:
         return replace(self, gp=gp, linked=linked, noise=noise)
 
     def _belief(self, x: Array, centre: Array, variance: Array) -> Belief:
-        known = 0.0 if self.baseline is None else self.baseline(x)
-        return Belief(self.link, known + centre, self.widening * np.sqrt(variance))
+        unit = 1.0 if self.unit is None else self.unit(x)
+        return Belief(self.link, centre, self.widening * np.sqrt(variance), unit)
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """Training values on a link's scale, and the prior for the residual's variance."""
+
+    x: Array
+    linked: Array
+    noise: Array
+    link: Link
+    log_residual: tuple[float, float] = LOG_RESIDUAL
 
 
 def fit_bayes_linear(x: Array, y: Array, noise: Array, *, links: Sequence[Link]) -> BayesLinear:
@@ -100,23 +111,32 @@ def fit_bayes_linear(x: Array, y: Array, noise: Array, *, links: Sequence[Link])
     fits = []
     for link in links:
         slope = link.slope(y)
-        linked, scaled = link(y), noise * slope**2
+        task = _Task(x, link(y), noise * slope**2, link)
         # Stepwise selection takes residuals for independent, and so finds terms in what is only
         # smooth variation. Its surface must also beat a constant with the residual process there.
-        stepwise = select_regression(x, linked, scaled, order=2)
+        stepwise = select_regression(x, task.linked, task.noise, order=2)
         for surface in [stepwise, Regression.constant(x)] if stepwise.inputs else [stepwise]:
-            emulator = _fit(x, linked, scaled, link, surface, np.arange(x.shape[1]))
-            fits.append((emulator, emulator.evidence + float(np.log(slope).sum())))
-    return _without_idle_inputs(max(fits, key=lambda fit: fit[1])[0])
+            emulator = _fit(task, surface, np.arange(x.shape[1]))
+            fits.append((emulator.evidence + float(np.log(slope).sum()), task, emulator))
+    return _without_idle_inputs(*max(fits, key=lambda fit: fit[0])[1:])
 
 
-def fit_linked(x: Array, linked: Array, noise: Array, *, link: Link, order: int) -> BayesLinear:
+def fit_linked(
+    x: Array,
+    linked: Array,
+    noise: Array,
+    *,
+    link: Link,
+    order: int,
+    log_residual: tuple[float, float] = LOG_RESIDUAL,
+) -> BayesLinear:
     """Emulate values that are on the link's scale already, with a regression of order 0, 1 or 2."""
+    task = _Task(x, linked, noise, link, log_residual)
     surface = select_regression(x, linked, noise, order=order) if order else Regression.constant(x)
-    return _without_idle_inputs(_fit(x, linked, noise, link, surface, np.arange(x.shape[1])))
+    return _without_idle_inputs(task, _fit(task, surface, np.arange(x.shape[1])))
 
 
-def _without_idle_inputs(emulator: BayesLinear) -> BayesLinear:
+def _without_idle_inputs(task: _Task, emulator: BayesLinear) -> BayesLinear:
     def gain_without(index: int) -> float:
         lengthscales = emulator.gp.kernel.lengthscales.copy()
         lengthscales[index] = np.inf
@@ -128,24 +148,17 @@ def _without_idle_inputs(emulator: BayesLinear) -> BayesLinear:
     active = [i for i in emulator.active if i in used or gain_without(i) < IDLE_GAIN]
     if len(active) in (0, len(emulator.active)):
         return emulator
-    data = (emulator.x, emulator.linked, emulator.noise)
-    return _fit(*data, emulator.link, emulator.regression, np.array(active))
+    return _fit(task, emulator.regression, np.array(active))
 
 
-def _fit(
-    x: Array,
-    linked: Array,
-    noise: Array,
-    link: Link,
-    regression: Regression,
-    active: NDArray[np.intp],
-) -> BayesLinear:
+def _fit(task: _Task, regression: Regression, active: NDArray[np.intp]) -> BayesLinear:
     """The most probable hyperparameters for one surface."""
+    x, linked, noise, link = task.x, task.linked, task.noise, task.link
     inputs, basis, count = x[:, active], regression.basis(x), len(active)
     # Values that are all the same leave only rounding error to be unsure of.
     scale = float(np.var(linked) + np.median(noise)) or 1e-12 * (1 + float(linked[0]) ** 2)
     spans = 2 * regression.half_span[active] * np.sqrt(count / 3)
-    priors = [*[LOG_LENGTHSCALE] * count, *[BEND] * count, LOG_VARIANCE, LOG_NUGGET]
+    priors = [*[LOG_LENGTHSCALE] * count, *[BEND] * count, task.log_residual, LOG_NUGGET]
     middle, width = np.array(priors).T
 
     def build(point: Array, rows: slice) -> BayesLinear:

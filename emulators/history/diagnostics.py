@@ -11,7 +11,7 @@ from scipy.stats import binom
 
 from trajecta.emulators.gp import Array, Replicates
 from trajecta.emulators.history.bayes_linear import BayesLinear
-from trajecta.emulators.history.implausibility import Target
+from trajecta.emulators.history.implausibility import LEAST_SD, Target
 from trajecta.emulators.history.moments import (
     FEWEST_POINTS,
     Moments,
@@ -40,7 +40,7 @@ class Check:
     @cached_property
     def sd(self) -> Array:
         """Of the difference between the two: the emulator's uncertainty and sampling error."""
-        rounding = 1e-9 * np.abs(self.simulated.values) + 1e-100
+        rounding = 1e-9 * np.abs(self.simulated.values) + LEAST_SD
         return np.sqrt(self.belief.variance + self.simulated.noise + rounding**2)
 
     @cached_property
@@ -55,7 +55,7 @@ class Check:
             return np.full_like(self.sd, np.nan), np.full_like(self.sd, np.nan)
         # Two standard errors keep sampling error alone from tipping a point over the cutoff.
         distance = self.target.distance(self.simulated.values) + 2 * np.sqrt(self.simulated.noise)
-        tolerance = np.maximum(np.sqrt(self.target.tolerance(self.spread)), 1e-12)
+        tolerance = np.maximum(np.sqrt(self.target.tolerance(self.spread)), LEAST_SD)
         emulated = self.target.implausibility(self.belief, self.spread)
         return emulated, distance.clip(min=0) / tolerance
 

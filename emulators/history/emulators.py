@@ -93,14 +93,13 @@ def choose_emulator(runs: Runs, kind: Kind | None = None) -> Choice:
     modes = find_modes(runs.x, runs.traits)
     reason = "as asked" if kind else "replicates fall into two modes"
     multistate = Choice("multistate", reason, modes)
-    if modes is None or min(mode.points for mode in multistate.divide(runs)) < FEWEST_POINTS:
-        if kind is not None:
-            raise UnsuitableRuns(
-                f"a multistate emulator needs 3 or more replicates a point, and each of two modes "
-                f"at {FEWEST_POINTS} or more points"
-            )
-    elif kind is not None or modes.evident:
-        return multistate
+    if modes is not None and min(mode.points for mode in multistate.divide(runs)) >= FEWEST_POINTS:
+        if kind is not None or modes.evident:
+            return multistate
+    elif kind is not None:
+        return Choice(
+            "variance", f"not multistate, as no second mode is seen at {FEWEST_POINTS} points"
+        )
     return Choice("variance", "replicates differ, and show no clear second mode")
 
 

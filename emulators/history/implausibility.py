@@ -10,6 +10,9 @@ from scipy.special import ndtri
 from trajecta.emulators.gp import Array
 from trajecta.emulators.links import Belief
 
+LEAST_SD = 1e-100
+"""Stands in for an sd of zero, as of an exact target, whatever the output's units."""
+
 
 @dataclass(frozen=True)
 class Target:
@@ -35,7 +38,7 @@ class Target:
     def implausibility(self, mean: Belief, spread: Array) -> Array:
         """``|z - E[f(x)]| / √(Var[f(x)] + tolerance)``, which is 0 inside an interval."""
         sd = np.sqrt(mean.variance + self.tolerance(spread))
-        return self.distance(mean.value).clip(min=0) / np.maximum(sd, 1e-12)
+        return np.asarray(self.distance(mean.value).clip(min=0) / np.maximum(sd, LEAST_SD))
 
 
 def nth_maximum(implausibilities: Array, nth: int) -> Array:

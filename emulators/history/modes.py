@@ -127,7 +127,7 @@ def _are_counts(y: Array) -> NDArray[np.bool_]:
 def _rounding_variance(score: Score, y: Array) -> Array:
     """Sheppard's correction for each run, without which counts of 0 and 1 would be two modes."""
     steps = np.where(np.isfinite(score.offsets), 1 / (np.abs(y) + 0.7), 1.0) * _are_counts(y)
-    return (steps @ np.abs(score.loadings)) ** 2 / 12
+    return np.asarray((steps @ np.abs(score.loadings)) ** 2 / 12)
 
 
 def _between(ordered: Array) -> Array:

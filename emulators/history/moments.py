@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import digamma, expit, polygamma
+from scipy.special import digamma, expit, gammaln, polygamma
 
 from trajecta.emulators.gp import Array, Replicates
 from trajecta.emulators.history.bayes_linear import BayesLinear, fit_bayes_linear, fit_linked
@@ -19,6 +19,8 @@ from trajecta.emulators.links import Belief, Link, candidate_links
 
 FEWEST_POINTS = 5
 """With fewer, leaving one out says nothing of how far an emulator can be trusted."""
+ROOT_ODDS = 1.0
+"""Log prior odds for a variance's square root, which magnifies errors less than its log does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ def fit_moments(x: Array, y: Array, *, stochastic: bool) -> Moments:
     links = candidate_links(means.values) if y.min() >= 0 else [Link("identity")]
     mean = fit_bayes_linear(means.points, means.values, means.noise, links=links)
     if isinstance(variance, BayesLinear) and means.values.min() > 0:
-        variance = max(variance, _in_proportion(variance, mean), key=lambda fit: fit.evidence)
+        variance = _refit_variance(x, y, variance, mean)
     return Moments(mean, variance)
 
 
@@ -115,30 +117,62 @@ def _spread(variance: BayesLinear | float, x: Array) -> Belief:
 
 def _fit_variance(x: Array, y: Array, *, pooled: bool) -> BayesLinear | float:
     points, variances, freedom = sample_variances(x, y)
-    # Identical replicates of a non-integer differ from their mean by rounding error.
-    varying = variances > (1e-12 * np.abs(y).max()) ** 2
-    if not varying.any():
+    if not _varying(variances, y).any():
         return 0.0
     if pooled or len(points) < FEWEST_POINTS:
         return float(np.average(variances, weights=freedom))
-    # Counts that are all alike show that the variance is small, not that it is zero.
-    variances = np.maximum(variances, variances[varying].min() / 2)
-    # The log of a chi-squared variable has this bias and this variance.
+    return _fit_log(points, _above_zero(variances, y), freedom)
+
+
+def _refit_variance(x: Array, y: Array, plain: BayesLinear, mean: BayesLinear) -> BayesLinear:
+    """Try the variance as a multiple of the mean, which for counts often leaves less to learn."""
+    points, variances, freedom = sample_variances(x, y)
+    unit = partial(_at_least, mean, float(mean.link.inverse(mean.linked).min()) / 2)
+    ratios = _above_zero(variances, y) / unit(points)
+    on_log = _fit_log(points, ratios, freedom)
+    on_root = _fit_root(points, ratios, freedom, expected=on_log(points).value)
+    # The others' evidence is a density of the logs, so this one takes a Jacobian.
+    for_root = on_root.evidence + np.log(on_root.linked / 2).sum() + ROOT_ODDS
+    fits = [
+        (plain.evidence, plain),
+        (on_log.evidence, replace(on_log, unit=unit)),
+        (for_root, replace(on_root, unit=unit)),
+    ]
+    return max(fits, key=lambda fit: fit[0])[1]
+
+
+def _fit_log(points: Array, variances: Array, freedom: Array) -> BayesLinear:
+    """Allowing for the bias and the variance of the log of a chi-squared variable."""
     half = freedom / 2
     unbiased = np.log(variances) - digamma(half) + np.log(half)
-    return fit_linked(points, unbiased, polygamma(1, half), link=Link("log"), order=1)
+    return _fit_smooth(points, unbiased, polygamma(1, half), Link("log"))
 
 
-def _in_proportion(variance: BayesLinear, mean: BayesLinear) -> BayesLinear:
-    """The variance as a multiple of the mean, which for counts often leaves less to learn."""
-    baseline = partial(_log_mean, mean, float(mean.link.inverse(mean.linked).min()) / 2)
-    ratios = variance.linked - baseline(variance.x)
-    fitted = fit_linked(variance.x, ratios, variance.noise, link=variance.link, order=1)
-    return replace(fitted, baseline=baseline)
+def _fit_root(points: Array, variances: Array, freedom: Array, *, expected: Array) -> BayesLinear:
+    """Likewise for its square root, whose error grows with the ``expected`` variance."""
+    half = freedom / 2
+    bias = np.exp(gammaln(half + 0.5) - gammaln(half)) / np.sqrt(half)
+    link = Link("sqrt", floor=float(expected.min()) / 4)
+    return _fit_smooth(points, link(variances) / bias, expected * (bias**-2 - 1), link)
 
 
-def _log_mean(mean: BayesLinear, least: float, x: Array) -> Array:
-    return np.log(np.maximum(mean(x).value, least))
+def _fit_smooth(points: Array, linked: Array, noise: Array, link: Link) -> BayesLinear:
+    """Most of the scatter in sample variances is sampling error, so expect a small residual."""
+    return fit_linked(points, linked, noise, link=link, order=1, log_residual=(np.log(0.03), 2.0))
+
+
+def _varying(variances: Array, y: Array) -> NDArray[np.bool_]:
+    """Identical replicates of a non-integer differ from their mean by rounding error alone."""
+    return np.asarray(variances > (1e-12 * np.abs(y).max()) ** 2)
+
+
+def _above_zero(variances: Array, y: Array) -> Array:
+    """Counts that are all alike show that the variance is small, not that it is zero."""
+    return np.asarray(np.maximum(variances, variances[_varying(variances, y)].min() / 2))
+
+
+def _at_least(mean: BayesLinear, least: float, x: Array) -> Array:
+    return np.maximum(mean(x).value, least)
 
 
 def _excess_kurtosis(counts: NDArray[np.intp], variances: Array, fourth: Array) -> float:

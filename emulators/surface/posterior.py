@@ -20,8 +20,6 @@ from trajecta.emulators.warping import warp
 
 # The hyperparameters are sampled given at most this many points; predictions use them all.
 MOST_POINTS = 200
-CHAINS = 2
-DRAWS = 400
 KEPT = 100
 
 
@@ -96,7 +94,7 @@ class Surface:
         return Mixture(Replicates.of(self.x).mean(self.y) - errors, variances)
 
 
-def fit_surface(x: Array, y: Array, *, seed: int) -> Surface:
+def fit_surface(x: Array, y: Array, *, seed: int, chains: int = 2, draws: int = 400) -> Surface:
     """Sample the hyperparameters given runs ``y`` (n,) at ``x`` (n, d), replicates allowed."""
     runs = Replicates.of(x)
     if len(runs.points) < 2:
@@ -112,8 +110,8 @@ def fit_surface(x: Array, y: Array, *, seed: int) -> Surface:
 
     priors = _priors(x.shape[1], _scale(y))
     target = Target(priors, lambda batch: np.array([log_likelihood(draw) for draw in batch]))
-    draws = sample(target, seed=seed, chains=CHAINS, draws=DRAWS, particles=100, tries=2)
-    return Surface(x, y, draws)
+    sampled = sample(target, seed=seed, chains=chains, draws=draws, particles=100, tries=2)
+    return Surface(x, y, sampled)
 
 
 def most_uncertain(

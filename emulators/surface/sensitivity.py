@@ -49,12 +49,14 @@ def sobol_indices(
     function: Callable[[Array], Array], inputs: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """First-order and total indices ``(d,)`` by SciPy's estimator, kept within their bounds."""
+    if inputs == 1:  # SciPy's estimator fails on one input, which in any case explains everything.
+        return np.ones(1), np.ones(1)
     a, b = np.hsplit(sobol(BASE_POINTS, 2 * inputs, rng), 2)
     mixed = [function(np.where(np.arange(inputs) == index, b, a)) for index in range(inputs)]
     values = {"f_A": function(a)[None], "f_B": function(b)[None], "f_AB": np.array(mixed)[:, None]}
     indices = stats.sobol_indices(func=values, n=BASE_POINTS)
-    total = np.atleast_1d(indices.total_order).clip(0, 1)
-    return np.atleast_1d(indices.first_order).clip(0, total), total
+    total = indices.total_order.clip(0, 1)
+    return indices.first_order.clip(0, total), total
 
 
 def _draw_path(part: Component, rng: np.random.Generator) -> Callable[[Array], Array]:
