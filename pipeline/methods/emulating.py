@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import io
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -11,13 +12,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from trajecta.pipeline.errors import InputError, suggest
 from trajecta.pipeline.runs import PROPOSED, Array, RunIds, Status
 from trajecta.pipeline.space import Space
 from trajecta.pipeline.study import Study
 from trajecta.pipeline.tables import write_csv
-from trajecta.pipeline.workspace import Workspace
+from trajecta.pipeline.workspace import Item, Result, Workspace
 
 MAP_LEVELS = 31
 MOST_MAPPED_PARAMETERS = 4
@@ -27,6 +29,17 @@ def fair_runs(workspace: Workspace) -> RunIds:
     """The done runs, without those that a search chose for their seeds."""
     runs = workspace.runs
     return np.flatnonzero((runs.status == Status.DONE) & (runs.stage != PROPOSED))
+
+
+def fit_each(
+    workspace: Workspace, fit: Callable[[Item], Result], items: Sequence[Item]
+) -> list[Result]:
+    """On the workers if they are there already. Fitting alone is not worth a wait in a queue."""
+    if workspace.has_pool and len(items) > 1:
+        results = dict(workspace.map(fit, items, name="emulate"))
+        return [results[index] for index in range(len(items))]
+    with threadpool_limits(1):  # The matrices are small, and threads only get in the way.
+        return [fit(item) for item in items]
 
 
 def unit_points(space: Space, x: Array, *, key: str) -> Array:

@@ -47,6 +47,11 @@ class History:
         settings, problem = settings_of(study), Problem.of(study)
         problem.recipe(problem.validation_runs(lambda _: None))
         if study.simulator is None:
+            if settings.replicates:
+                raise InputError(
+                    "method.replicates: the next design for imported runs lists each point once, "
+                    "and its replicates are up to you. Remove it."
+                )
             return
         if settings.next_design:
             raise InputError(
@@ -188,6 +193,8 @@ class History:
         """With imported runs, the next wave is the user's to run."""
         if self._study.simulator is not None:
             return []
+        if not len(design):
+            return ["There is no next design, as every point that is left has been run."]
         path = write_next_design(self._workspace, design, self._settings.next_design)
         return [
             f"The next design, {counted(len(design), 'point')}, is in {path.name}. For another "

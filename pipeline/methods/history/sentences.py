@@ -62,7 +62,7 @@ def describe_conflict(problem: Problem, waves: Sequence[Wave], nearest: Array) -
     point = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
     misses = [
         f"{each.name} is {miss.emulated:.4g} against {_wanted(each)} "
-        f"(implausibility {miss.implausibility:.1f})"
+        f"(implausibility {miss.implausibility:.3g})"
         for each, miss in zip(missed, conflict.misses, strict=True)
     ]
     return (

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,6 +20,7 @@ from trajecta.emulators.history import (
     thin,
 )
 from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.methods.emulating import fit_each
 from trajecta.pipeline.methods.history import sentences
 from trajecta.pipeline.methods.history.problem import Problem
 from trajecta.pipeline.methods.history.records import Record, load_records, save_wave
@@ -103,20 +104,13 @@ class Waves:
                     earlier=earlier,
                     kind=None if kind == "auto" else kind,
                     validation=validation,
-                    mapper=self._map,
+                    mapper=partial(fit_each, self._workspace),
                 )
         except UnsuitableRuns as error:
             more = "Raise design.points or design.replicates"
             more = "Add runs to the file" if self._study.simulator is None else more
             other = "" if kind == "auto" else ", or leave out method.emulator"
             raise InputError(f"method.emulator: {error}. {more}{other}.") from None
-
-    def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """On the workers if they are there already. Fitting alone is not worth a queue."""
-        if not self._workspace.has_pool:
-            return [function(item) for item in items]
-        results = dict(self._workspace.map(function, items, name="emulate"))
-        return [results[index] for index in range(len(items))]
 
     def _narrow(self, waves: Sequence[Wave]) -> Region:
         space, criteria = self._study.space, waves[-1].criteria

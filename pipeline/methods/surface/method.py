@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,8 +16,8 @@ from trajecta.emulators.surface import Surface, fit_surface, most_uncertain
 from trajecta.pipeline.design import design_jobs, design_size, replicate
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.methods.base import Findings, MethodSettings, Prediction
-from trajecta.pipeline.methods.emulating import fair_runs, unit_points, write_next_design
-from trajecta.pipeline.methods.surface.records import describe, stored_surface
+from trajecta.pipeline.methods.emulating import fair_runs, fit_each, unit_points, write_next_design
+from trajecta.pipeline.methods.surface.records import Data, fit_and_describe, is_current, surface_of
 from trajecta.pipeline.methods.surface.summaries import (
     Summary,
     SurfaceSettings,
@@ -93,7 +94,7 @@ class ResponseSurface:
 
     def conclude(self) -> Findings:
         lines, warnings = [], []
-        groups = self._stored_groups()
+        groups = self._store_surfaces()
         for summary, group in zip(self._summaries, groups, strict=True):
             lines.append(_sentence(summary, group))
             if group.attrs["r_hat"] > DOUBTFUL_R_HAT:
@@ -105,6 +106,11 @@ class ResponseSurface:
             x = self._further_points(self._settings.batch or LARGEST_BATCH)
             path = write_next_design(self._workspace, x, self._settings.next_design)
             lines.append(f"The {counted(len(x), 'point')} of greatest variance are in {path.name}.")
+        elif self._runs_left():
+            warnings.append(
+                f"Stopped {counted(self._runs_left(), 'run')} short of method.runs: too many runs "
+                "failed, or every point has been run. For the latter, raise design.replicates."
+            )
         steps = [
             "trajecta predict {file} POINTS.csv   # the surfaces at your own points",
             "trajecta export {store} --what sobol   # how much each parameter matters",
@@ -113,11 +119,15 @@ class ResponseSurface:
 
     def predict(self, x: Array) -> Sequence[Prediction]:
         unit = unit_points(self._study.space, x, key="points")
-        return [
-            prediction
-            for summary, surface in zip(self._summaries, self._surfaces(), strict=True)
-            for prediction in _predictions(summary, surface, unit)
-        ]
+        predictions: list[Prediction] = []
+        for summary, group in zip(self._summaries, self._stored(), strict=True):
+            if group is None:
+                raise InputError(
+                    f"{self._workspace.store.path} has no surface of {summary.name} for its "
+                    "present runs. Do trajecta run first, or wait for it to finish."
+                )
+            predictions += _predictions(summary, surface_of(group), unit)
+        return predictions
 
     def _runs_left(self) -> int:
         return max((self._settings.runs or 0) - self._workspace.runs.count(Status.DONE), 0)
@@ -131,12 +141,13 @@ class ResponseSurface:
         fresh = ~(candidates[:, None] == np.unique(runs.x, axis=0)).all(axis=2).any(axis=1)
         if not fresh.any():
             return candidates[:0]
-        unit, surfaces = space.to_unit(candidates[fresh]), self._surfaces()
+        unit, fit = space.to_unit(candidates[fresh]), partial(_fit_roughly, seed=self._seed())
+        surfaces = fit_each(self._workspace, fit, list(self._data()))
         with threadpool_limits(1):
             chosen = most_uncertain(surfaces, unit, count, replicates=self._replicates)
         return space.from_unit(chosen)
 
-    def _data(self) -> Iterator[tuple[Summary, Array, Array]]:
+    def _data(self) -> Iterator[Data]:
         """Each summary with its points and values, sorted so that the runs' order is no matter."""
         table, runs = self._workspace.runs, fair_runs(self._workspace)
         unit = unit_points(self._study.space, table.x[runs], key="simulator.runs")
@@ -148,36 +159,37 @@ class ResponseSurface:
             blocks = (table.trajectories(summary.output, block) for block in table.blocks(runs))
             values = np.concatenate([summary.of(block) for block in blocks])
             order = np.lexsort([values, *unit.T])
-            yield summary, unit[order], values[order]
+            yield Data(summary, unit[order], values[order])
 
-    def _surfaces(self) -> list[Surface]:
-        """From the store if it has them for the present runs, and otherwise fitted now."""
-        surfaces = []
-        for summary, unit, values in self._data():
-            stored = self._workspace.load(f"surfaces/{summary.name}")
-            surfaces.append(stored_surface(stored, unit, values) or self._fit(unit, values))
-        return surfaces
+    def _seed(self) -> int:
+        done = self._workspace.runs.count(Status.DONE)
+        return int(self._study.rng("surface", "fit", done).integers(2**31))
 
-    def _fit(self, unit: Array, values: Array) -> Surface:
-        seed = int(self._study.rng("surface", "fit", len(values)).integers(2**31))
-        with threadpool_limits(1):
-            return fit_surface(unit, values, seed=seed)
+    def _stored(self) -> list[xr.Dataset | None]:
+        """Each summary's group, if it was fitted to the present runs."""
+        groups = [self._workspace.load(f"surfaces/{summary.name}") for summary in self._summaries]
+        return [
+            group if group and is_current(group, data) else None
+            for group, data in zip(groups, self._data(), strict=True)
+        ]
 
-    def _stored_groups(self) -> list[xr.Dataset]:
-        workspace, study, groups = self._workspace, self._study, []
-        wanted = {summary.name for summary in self._summaries}
+    def _store_surfaces(self) -> list[xr.Dataset]:
+        workspace, wanted = self._workspace, {summary.name for summary in self._summaries}
         for folder in workspace.store.path.glob("surfaces/*/"):
             if folder.is_dir() and folder.name not in wanted:
                 workspace.remove(f"surfaces/{folder.name}")
-        for summary, unit, values in self._data():
-            group = workspace.load(name := f"surfaces/{summary.name}")
-            if group is None or stored_surface(group, unit, values) is None:
-                surface = self._fit(unit, values)
-                with threadpool_limits(1):
-                    group = describe(summary, surface, study.space, study.rng("surface", "sobol"))
-                workspace.save(name, group)
-            groups.append(group)
-        return groups
+        stored = self._stored()
+        stale = [data for data, group in zip(self._data(), stored, strict=True) if group is None]
+        fit = partial(fit_and_describe, space=self._study.space, seed=self._seed())
+        fitted = fit_each(workspace, fit, stale)
+        for data, group in zip(stale, fitted, strict=True):
+            workspace.save(f"surfaces/{data.summary.name}", group)
+        return [fitted.pop(0) if group is None else group for group in stored]
+
+
+def _fit_roughly(data: Data, *, seed: int) -> Surface:
+    """A few draws are enough to tell where to run next."""
+    return fit_surface(data.unit, data.values, seed=seed, chains=1, draws=80)
 
 
 def _design_points(study: Study) -> int:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from trajecta.emulators.gp import Replicates
-from trajecta.emulators.surface import Sensitivity, Surface, analyse
+from trajecta.emulators.surface import Sensitivity, Surface, analyse, fit_surface
+from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.emulating import Slices
 from trajecta.pipeline.methods.surface.summaries import Summary
 from trajecta.pipeline.runs import Array
@@ -17,21 +19,26 @@ from trajecta.pipeline.space import Space
 BANDS = (0.05, 0.5, 0.95)
 
 
-def stored_surface(stored: xr.Dataset | None, unit: Array, values: Array) -> Surface | None:
-    """The surface in a group, if it was fitted to just these runs."""
-    if stored is None:
-        return None
-    surface = Surface(*(stored[name].to_numpy() for name in ("unit", "value", "hyperparameters")))
-    same = np.array_equal(surface.x, unit) and np.array_equal(surface.y, values)
-    return surface if same else None
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A summary's ``values`` (n,) at points ``unit`` (n, d) of the unit cube."""
+
+    summary: Summary
+    unit: Array
+    values: Array
 
 
-def describe(
-    summary: Summary, surface: Surface, space: Space, rng: np.random.Generator
-) -> xr.Dataset:
-    from arviz_stats.base import array_stats  # Slow to import, and only needed here.
+def surface_of(group: xr.Dataset) -> Surface:
+    return Surface(*(group[name].to_numpy() for name in ("unit", "value", "hyperparameters")))
 
-    sensitivity = analyse(surface, rng)
+
+def is_current(group: xr.Dataset, data: Data) -> bool:
+    return np.array_equal(group["unit"], data.unit) and np.array_equal(group["value"], data.values)
+
+
+def fit_and_describe(data: Data, *, space: Space, seed: int) -> xr.Dataset:
+    summary, surface = data.summary, fit_surface(data.unit, data.values, seed=seed)
+    sensitivity = analyse(surface, np.random.default_rng(seed))
     slices = Slices.of(space, np.full(len(space), 0.5), sensitivity.total.mean(axis=0))
     of_surface, of_run = surface.predict(slices.points)
     hyperparameters = [
@@ -48,14 +55,13 @@ def describe(
         **_sensitivity(sensitivity, space),
         **_cross_validation(surface),
     )
-    r_hat = array_stats.rhat(surface.draws, chain_axis=0, draw_axis=1)
     return dataset.assign_coords(
         hyperparameter=[*hyperparameters, "surface sd", "noise sd"], quantile=list(BANDS)
     ).assign_attrs(
         output=summary.output,
         statistic=summary.statistic,
         time=None if np.isnan(summary.time) else summary.time,
-        r_hat=float(np.max(r_hat)),
+        r_hat=float(Convergence.of(surface.draws).r_hat.max()),
     )
 
 
