@@ -1,0 +1,1 @@
+"""Studies of history matching: ``python -m benchmarks.history.NAME``."""
