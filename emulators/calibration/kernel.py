@@ -27,7 +27,9 @@ class LengthscalePrior:
     """
 
     def quantile(self, probability: Array) -> Array:
-        quarter_beta = -np.log1p(-((1 - probability) ** 10))
+        # Through the odds against ρ, which stay exact in both tails.
+        log_rest = 10 * np.log1p(-probability)
+        quarter_beta = np.log1p(np.exp(log_rest) / -np.expm1(log_rest))
         lengthscales: Array = 1 / np.sqrt(8 * quarter_beta)
         return lengthscales
 

@@ -36,5 +36,5 @@ class Summaries:
         return cls(x, np.array([len(each) for each in runs], np.float64), np.stack(curves), runs)
 
     def __getitem__(self, chosen: NDArray[np.bool_]) -> Summaries:
-        runs = [self.runs[point] for point in np.flatnonzero(chosen)]
+        runs = [self.runs[point] for point in np.flatnonzero(chosen).tolist()]
         return Summaries(self.x[chosen], self.counts[chosen], self.curves[chosen], runs)

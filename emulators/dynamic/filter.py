@@ -55,7 +55,7 @@ class Filtered:
         gathered = _discounted_sum(transposed @ regressors, discount)
         precisions, priors = with_ridge(gathered), with_ridge(discount * _previous(gathered))
         pulls = _discounted_sum(transposed @ values[..., None], discount)
-        means = np.linalg.solve(precisions, pulls)
+        means = np.asarray(np.linalg.solve(precisions, pulls), dtype=np.float64)
         shifts = means - _previous(means)
         misfit = np.sum((values - (regressors @ means)[..., 0]) ** 2, axis=1)
         surprises = misfit + np.sum(shifts * (priors @ shifts), axis=(1, 2)).clip(min=0)

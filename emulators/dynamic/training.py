@@ -111,7 +111,7 @@ class Trajectories:
         factor, stretches = self._filter(specification)
         discount = specification.discounts.variance
         white = sum(float(each.log_predictive(discount).sum()) for each in stretches)
-        return white - 0.5 * self.y.shape[1] * factor.log_determinant
+        return white - 0.5 * len(self.centre) * factor.log_determinant
 
     def log_posterior(self, like: InputKernel, lags: int, vector: Array) -> tuple[float, Array]:
         """Of a kernel's vector and then the log nugget, per time, with its gradient.

@@ -31,6 +31,8 @@ class ErrorPrecisionPrior:
 
 
 DISCREPANCY_PRECISION = Gamma(1, 0.001)
+LEAST_DISCREPANCY_PRECISION = 1e-3
+"""δ is then 30 times as wide as the ensemble. Far wider, and rounding swamps the likelihood."""
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,9 @@ class QuantileEvidence:
         """The mean curve, rotated residuals, coefficients' prior sds and noise variances."""
         mean, variances = self._emulator.at_level(self._observed.simulator_inputs(x), own[:, 0])
         expected = self._observed.expected(self._emulator.response, mean, x)
-        discrepancy = np.repeat(1 / own[:, 2:], len(self._kernels), axis=1)
+        discrepancy = np.repeat(
+            1 / own[:, 2:].clip(min=LEAST_DISCREPANCY_PRECISION), len(self._kernels), axis=1
+        )
         sds = np.sqrt(np.concatenate([variances, discrepancy], axis=1))
         noise = 1 / own[:, 1:2] + self._truncation
         return mean, (self._data - expected) @ self._rotation, sds, noise

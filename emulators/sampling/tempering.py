@@ -7,6 +7,7 @@ narrow ridges and separate modes that a single chain would take long to find.
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import optimize, special
 
 from trajecta.emulators.gp import Array
@@ -78,10 +79,11 @@ def _next_rise(heights: Array, most: float) -> float:
     return float(np.exp(optimize.brentq(surplus, least, np.log(most), xtol=1e-3)))
 
 
-def _resample(weights: Array, rng: np.random.Generator) -> np.ndarray:
+def _resample(weights: Array, rng: np.random.Generator) -> NDArray[np.intp]:
     """Systematic resampling."""
     edges = np.cumsum(weights)
-    return np.searchsorted(edges, edges[-1] * (np.arange(len(edges)) + rng.random()) / len(edges))
+    comb: Array = edges[-1] * (np.arange(len(edges)) + rng.random()) / len(edges)
+    return np.searchsorted(edges, comb)
 
 
 def _move(

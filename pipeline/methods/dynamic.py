@@ -162,4 +162,7 @@ class DynamicRecipe:
 
 class Dynamic(Bayesian):
     Settings = DynamicSettings
-    recipe = DynamicRecipe
+
+    @classmethod
+    def recipe(cls, settings: DynamicSettings) -> DynamicRecipe:
+        return DynamicRecipe(settings)

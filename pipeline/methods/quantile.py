@@ -174,7 +174,10 @@ class QuantileRecipe:
 
 class Quantile(Bayesian):
     Settings = QuantileSettings
-    recipe = QuantileRecipe
+
+    @classmethod
+    def recipe(cls, settings: QuantileSettings) -> QuantileRecipe:
+        return QuantileRecipe(settings)
 
     @classmethod
     def check(cls, study: Study) -> None:

@@ -105,6 +105,16 @@ def test_the_lengthscale_prior_is_the_papers_beta():
     np.testing.assert_allclose(correlation, stats.beta(1, 0.1).ppf(probability))
 
 
+def test_likelihoods_stay_finite_at_the_samplers_furthest_proposals(emulator):
+    gp = emulator.gps[0]
+    calibration = Calibration([Uniform()], [evidence_of(emulator, kernel_basis(TIMES))])
+    for target in (gp.table.target(gp.hyperparameters), calibration.target):
+        axes = np.eye(len(target.priors))
+        extremes = target(np.vstack([-36 * axes, 8 * axes]))
+        assert np.isfinite(extremes).all()
+        assert extremes.max() < 1000
+
+
 def test_quantiles_never_cross_and_cumulative_curves_never_fall(emulator):
     x = np.linspace(-0.3, 1.3, 30)[:, None]
     mean, variance = emulator.moments(x)

@@ -30,7 +30,7 @@ class Convergence:
     @classmethod
     def of(cls, draws: Array) -> Convergence:
         """``draws`` is (chain, draw, unknown). What never varies, as an integer may, is known."""
-        from arviz_stats.base import array_stats
+        from arviz_stats.base.array import array_stats
 
         r_hat = np.ones(draws.shape[2])
         bulk, tail = np.full((2, draws.shape[2]), float(draws[..., 0].size))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,15 +31,17 @@ from trajecta.pipeline.workspace import Workspace
 LEAST_DEFAULT_POINTS = 30
 
 
-class Bayesian(Ensemble):
+class Bayesian(Ensemble, ABC):
     """A subclass gives its ``Settings`` and the `Recipe` that is made from them."""
-
-    recipe: ClassVar[Callable[[Any], Recipe[Any]]]
 
     def __init__(self, study: Study, workspace: Workspace) -> None:
         super().__init__(study, workspace)
         self._settings = _settings(study)
-        self._recipe = type(self).recipe(self._settings)
+        self._recipe = self.recipe(self._settings)
+
+    @classmethod
+    @abstractmethod
+    def recipe(cls, settings: Any) -> Recipe[Any]: ...
 
     @classmethod
     def default_design(cls, study: Study) -> tuple[int, int]:
@@ -247,8 +250,15 @@ def _check_names(study: Study) -> None:
             "parameters: all of them describe reporting, so there is nothing to emulate. "
             "Add a parameter of the simulator."
         )
-    endings = ("quantile", "error_precision", "discrepancy_precision", "noise_variance")
-    own = {f"{output}_{ending}" for output in study.comparison.series for ending in endings}
+    series = study.comparison.series
+    endings = ("time", "observed", "emulator", "discrepancy", "peak_time", "peak_size", "total")
+    for name in series.keys() & {"chain", "draw", *(f"{a}_{b}" for a in series for b in endings)}:
+        raise InputError(
+            f'observations.{name}: the posterior predictive has a "{name}" of its own. '
+            "Rename the output."
+        )
+    unknowns = ("quantile", "error_precision", "discrepancy_precision", "noise_variance")
+    own = {f"{output}_{ending}" for output in series for ending in unknowns}
     for name in study.space.names:
         if name in {"chain", "draw", *own} or "/" in name or name.startswith("__"):
             raise InputError(

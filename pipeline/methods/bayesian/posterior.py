@@ -88,7 +88,8 @@ class Posterior:
 
     def load(self) -> xr.Dataset:
         stored = self.workspace.store.open("posterior")
-        return stored[stored.attrs["unknowns"]].load()
+        names: list[str] = stored.attrs["unknowns"]
+        return stored[names].load()
 
     def lines(self) -> Iterator[str]:
         predictive = self.workspace.store.open("posterior_predictive")
@@ -189,7 +190,8 @@ class Posterior:
 
     def _predictive(self, values: Array) -> xr.Dataset:
         study = self.workspace.study
-        over_time, variables = ("chain", "draw", "time"), {}
+        over_time = ("chain", "draw", "time")
+        variables: dict[str, tuple[tuple[str, ...], Array]] = {}
         for index, output in enumerate(self.emulations):
             curves = self._curves(index, values)
             variables[output] = (over_time, curves.epidemic)
