@@ -62,9 +62,11 @@ class Adjustment:
 
 
 def has_died_out(series: Series, runs: Array, params: Mapping[str, Array], period: float) -> Mask:
-    """Which runs have nothing in the last block, where the data has much. No factor mends that."""
+    """Which runs are over before the last block, in which the data has much. No factor helps."""
     last = recent_blocks(series, period, 1)
-    over: Mask = ((last.simulated(runs, params) == 0) & (last.values >= SURELY_ALIVE)).any(axis=1)
+    empty = ((last.simulated(runs, params) == 0) & (last.values >= SURELY_ALIVE)).any(axis=1)
+    later = flows(runs, series.output_kind)[:, series.run_times > series.times[-1]]
+    over: Mask = empty & ~later.any(axis=1)
     return over
 
 

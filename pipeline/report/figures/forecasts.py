@@ -82,9 +82,10 @@ def overview(store: Source) -> Figure:
         _band_since(right, since, ends, samples, look)
     _frame(right, results, series.output)
     right.set_ylim(bottom=min(curves.min(), 0))
-    for axes, heading in ((left, "Calibration"), (right, "Forecast, with 90% intervals")):
-        style.title(axes, heading)
-        axes.legend(frameon=False, fontsize=8.5)
+    style.title(left, "Calibration")
+    style.title(right, "Forecast, with 90% intervals")
+    left.legend(frameon=False, fontsize=8.5, loc="lower right")
+    right.legend(frameon=False, fontsize=8.5)
     return figure
 
 
@@ -169,7 +170,8 @@ def _looks(outlook: Outlook) -> Iterator[Look]:
     """A colour for each scenario, and dashes too, so that colour is never the only cue."""
     for place, name in enumerate(outlook.scenarios):
         # A legend would leave out a label that starts with an underscore.
-        line = {"linestyle": style.DASHES[place % 4], "label": f" {style.plain(name, 24)}"}
+        label = " " * name.startswith("_") + style.plain(name, 24)
+        line = {"linestyle": style.DASHES[place % 4], "label": label}
         yield style.PALETTE[place % len(style.PALETTE)], line
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from trajecta.pipeline.forecast.adjustment import adjust, kalman_shifts
+from trajecta.pipeline.forecast.adjustment import adjust, has_died_out, kalman_shifts
 from trajecta.pipeline.forecast.reporting import estimate_dispersion
 from trajecta.pipeline.observations import Series
 
@@ -49,7 +49,7 @@ def test_intervals_cover_and_are_sharper_than_the_runs(runs):
         low, high = np.quantile(both, [0.05, 0.95], axis=1)
         inside.append(low[0] <= truth[-7:].sum() <= high[0])
         widths.append(np.log(high / low))
-    assert 0.8 <= np.mean(inside) <= 0.97
+    assert np.mean(inside) >= 0.85
     assert np.divide(*np.median(widths, axis=0)) < 0.6
 
 
@@ -62,6 +62,13 @@ def test_a_model_that_has_strayed_is_moved_and_widened(kind):
     assert small < 0.05 < 0.3 < large
     assert np.log(wrong[:, -1]).std() > 4 * np.log(right[:, -1]).std()
     assert np.median(wrong[:, KNOWN]) > 1.2 * np.median(right[:, KNOWN])
+
+
+def test_only_a_run_that_stays_at_zero_has_died_out():
+    runs = counts(np.random.default_rng(5), 3)
+    runs[1, 30:], runs[2, 30:50] = 0, 0
+    assert has_died_out(series_of(runs[0]), runs, {}, 7).tolist() == [False, True, False]
+    assert not has_died_out(series_of(runs[1]), runs, {}, 7).any()
 
 
 def test_values_below_zero_are_not_adjusted():

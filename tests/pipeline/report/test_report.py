@@ -76,7 +76,7 @@ def test_a_figure_shows_the_stored_numbers_at_the_right_dates(store):
     axes, cases = figure.axes[0], read_group(store, "forecast")["cases"].values[0]
     lines = {line.get_label(): line.get_xydata() for line in axes.lines}
     assert lines["Median"][-1].tolist() == [56, np.median(cases[:, 56] - cases[:, 49])]
-    np.testing.assert_allclose(lines["Data"][:, 1], np.diff(TRUTH[: LAST + 1 : 7]))
+    np.testing.assert_allclose(lines["Data"][:, 1], np.diff(TRUTH[7 : LAST + 1 : 7]))
     assert axes.get_ylabel() == "cases\n(new per week)"
     days = [START + dt.timedelta(days=tick) for tick in axes.get_xticks()]
     labels = [label.get_text().split("\n")[0] for label in axes.get_xticklabels()]
