@@ -25,7 +25,7 @@ from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.observations import Observed
 from trajecta.pipeline.replay import Replay, replay
 from trajecta.pipeline.reporter import Reporter
-from trajecta.pipeline.session import calibrate, open_workspace
+from trajecta.pipeline.session import calibrate, open_calibrated, open_workspace
 from trajecta.pipeline.status import CampaignStatus, read_status
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.study import Study, read_all_observations
@@ -163,7 +163,7 @@ class Campaign:
         reporter = Reporter(quiet=quiet)
         with self.explained():
             request = Request.of(self.study, until)
-            with self._resumed(reporter, client) as workspace:
+            with open_calibrated(self.study, self.store, reporter, client=client) as workspace:
                 forecast = make_forecast(workspace, request, retry_failed=retry_failed)
         reporter.say("\n".join(Outlook(forecast).sentences()))
         for text in forecast.attrs["warnings"]:
@@ -185,16 +185,9 @@ class Campaign:
         from trajecta.pipeline.forecast.backtest import backtest, earlier_studies
 
         with self.explained():
-            studies = earlier_studies(self.study, cutoffs)
-            with self._resumed(Reporter(quiet=quiet), client) as workspace:
+            studies, reporter = earlier_studies(self.study, cutoffs), Reporter(quiet=quiet)
+            with open_calibrated(self.study, self.store, reporter, client=client) as workspace:
                 return backtest(workspace, studies)
-
-    @contextlib.contextmanager
-    def _resumed(self, reporter: Reporter, client: Client | None) -> Iterator[Workspace]:
-        """The workspace of a campaign that has been run."""
-        self.reading()  # Refuses a store that is missing or another campaign's.
-        with open_workspace(self.study, self.store, reporter, client=client) as (workspace, _):
-            yield workspace
 
     def reading(self) -> Workspace:
         """A workspace that reads the store and takes no lock."""

@@ -62,6 +62,16 @@ class Comparison:
         ]
         return cls(by_output, scale, np.array(tolerances))
 
+    @classmethod
+    def stored(cls, observations: xr.Dataset | None, run_times: Array) -> Comparison:
+        """From the store's ``observations`` group, with no need of the campaign's files."""
+        if observations is None:
+            return cls({}, "log", np.empty(0))
+        names = observations.attrs["series"]
+        series = {name: _stored_series(observations[name], run_times) for name in names}
+        tolerances = np.array([observations[name].attrs["tolerance"] for name in names])
+        return cls(series, observations.attrs["scale"], tolerances)
+
     def __bool__(self) -> bool:
         return bool(self.series)
 
@@ -100,27 +110,26 @@ class Comparison:
             for (name, each), tolerance in zip(self.series.items(), self.tolerances, strict=True)
         }
         aligned = xr.align(*arrays.values(), join="outer")
-        return xr.Dataset(dict(zip(arrays, aligned, strict=True)), attrs={"scale": self.scale})
-
-
-def stored_series(observations: xr.Dataset, run_times: Array) -> dict[str, Series]:
-    """The series of an ``observations`` group, with no need of the campaign's files."""
-    series = {}
-    for name, array in observations.items():
-        known, rule = array.dropna("time"), array.attrs
-        series[str(name)] = Series(
-            str(name),
-            rule["kind"],
-            known["time"].to_numpy(),
-            known.to_numpy(),
-            np.array([-np.inf if start is None else start for start in rule["starts"]]),
-            rule["kind"],
-            run_times,
-            np.reshape(rule["gaps"], (-1, 3)),
-            rule["fraction"],
-            tuple(rule["delay"]) if isinstance(rule["delay"], list) else rule["delay"],
+        return xr.Dataset(
+            dict(zip(arrays, aligned, strict=True)),
+            attrs={"scale": self.scale, "series": list(arrays)},
         )
-    return series
+
+
+def _stored_series(array: xr.DataArray, run_times: Array) -> Series:
+    known, rule = array.dropna("time"), array.attrs
+    return Series(
+        str(array.name),
+        rule["kind"],
+        known["time"].to_numpy(),
+        known.to_numpy(),
+        np.array([-np.inf if start is None else start for start in rule["starts"]]),
+        rule["kind"],
+        run_times,
+        np.reshape(rule["gaps"], (-1, 3)),
+        rule["fraction"],
+        tuple(rule["delay"]) if isinstance(rule["delay"], list) else rule["delay"],
+    )
 
 
 def _rule_of(series: Series) -> dict[str, Any]:

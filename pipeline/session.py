@@ -94,6 +94,23 @@ def open_workspace(
             _tidy(workspace, runs)
 
 
+@contextlib.contextmanager
+def open_calibrated(
+    study: Study, path: Path, reporter: Reporter, *, client: Client | None = None
+) -> Iterator[Workspace]:
+    """A workspace for adding to a store. Its record of the last calibration is left as it is."""
+    Store(path)  # Refuses a store that is missing before anything is put beside it.
+    with stoppable(), locked(path) as lock:
+        store = StoreWriter(lock)
+        study = adopt(study, store)
+        for text in study.warnings:
+            reporter.warn(text)
+        workspace = Workspace(study, store, store.runs(), reporter, client=client)
+        with contextlib.closing(workspace):
+            _confirm_if_edited(workspace)
+            yield workspace
+
+
 def calibrate(workspace: Workspace, runs: RunWriter) -> dict[str, Any]:
     """Run the campaign's method to its end, and store and give its findings."""
     from trajecta.pipeline.execution.driver import Driver
@@ -129,18 +146,26 @@ def _bring_runs_up_to_date(workspace: Workspace, runs: RunWriter, *, retry_faile
     study = workspace.study
     if study.imported:
         import_runs(study, study.imported, runs, workspace.reporter)
-    if study.simulator is None or (model := study.model) is None:
+    if study.simulator is None:
         return
+    _confirm_if_edited(workspace)
     done = runs.count(Status.DONE)
-    edited = workspace.store.attributes().get("source_digest") != study.simulator.digest
-    if edited and done:
-        confirm_same_model(workspace, workspace.package(model))
     if (retry_failed or not done) and (count := runs.retry_failed()):
         workspace.say(f"Trying {counted(count, 'failed run')} again.")
     if done:
         workspace.say(
             f"Resuming {workspace.store.path.name}, which has {counted(done, 'run')} done."
         )
+
+
+def _confirm_if_edited(workspace: Workspace) -> None:
+    study = workspace.study
+    if study.simulator is None or (model := study.model) is None:
+        return
+    edited = workspace.store.attributes().get("source_digest") != study.simulator.digest
+    if edited and workspace.runs.count(Status.DONE):
+        confirm_same_model(workspace, workspace.package(model))
+        workspace.writer.set_attributes(source_digest=study.simulator.digest)
 
 
 def _provenance(study: Study) -> dict[str, Any]:

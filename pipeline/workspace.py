@@ -18,7 +18,7 @@ from trajecta.pipeline.runs import Seeds, Status
 from trajecta.pipeline.scores import Scores
 from trajecta.pipeline.seeds import FreshSeeds
 from trajecta.pipeline.store.reader import Store
-from trajecta.pipeline.store.table import RunTable
+from trajecta.pipeline.store.table import RunTable, RunWriter
 from trajecta.pipeline.store.writer import StoreWriter
 from trajecta.pipeline.study import Study
 from trajecta.pipeline.summary import summarised_runs, write_summary
@@ -183,7 +183,8 @@ class Workspace:
 
     def publish_matches(self) -> None:
         done = self.runs.count(Status.DONE)
-        if self.study.comparison and done != self._published:
+        # Only whoever may add runs speaks for the calibration.
+        if isinstance(self.runs, RunWriter) and self.study.comparison and done != self._published:
             self.save("matches", self.scores.to_dataset())
             self._published = done
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from trajecta.pipeline.comparison import rescale
+from trajecta.pipeline.comparison import Comparison, rescale
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.forecast import reporting, starts
 from trajecta.pipeline.forecast.adjustment import Mask, adjust, has_died_out
@@ -195,8 +195,17 @@ def _doubts(workspace: Workspace, request: Request, draft: _Draft) -> list[str]:
             f"Only {distinct} distinct {stand} behind this forecast, too few to trust its "
             f"intervals. Raise {more}."
         )
-    if workspace.runs.count(Status.PLANNED) or not workspace.store.attributes().get("findings"):
+    study, runs, root = workspace.study, workspace.runs, workspace.store.attributes()
+    then = Comparison.stored(workspace.load("observations"), runs.times)
+    if runs.count(Status.PLANNED) or not root.get("findings"):
         doubts.append("The campaign is not finished, so the forecast rests on the runs so far.")
+    elif basis_of(runs, root["campaign"]["method"]["name"], then) != basis_of(
+        runs, study.settings.method.name, study.comparison
+    ):
+        doubts.append(
+            "The data or the method has changed since trajecta run. The stored runs were judged "
+            "afresh, but running it again may find more that match."
+        )
     for place, scenario in enumerate(request.scenarios[1:], 1):
         if all(np.array_equal(each[place], each[0]) for each in draft.values.values()):
             doubts.append(
@@ -304,7 +313,7 @@ def _dataset(workspace: Workspace, request: Request, draft: _Draft) -> xr.Datase
             "trajectories": int(origins.pasts.max()) + 1,
             "scenarios": {each.name: describe(each, study) for each in request.scenarios[1:]},
             "settings": study.settings.forecast.model_dump(mode="json", exclude_none=True),
-            "basis": basis_of(workspace.store),
+            "basis": basis_of(workspace.runs, study.settings.method.name, study.comparison),
             "made": time.time(),
             "warnings": draft.warnings,
         },

@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.comparison import Comparison
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.forecast.periods import amounts
 from trajecta.pipeline.observations.series import Kind, period_edges
 from trajecta.pipeline.runs import Array, Status
 from trajecta.pipeline.store.reader import Store
+from trajecta.pipeline.store.table import RunTable
 from trajecta.pipeline.wording import counted, figure
 
 if TYPE_CHECKING:
@@ -176,12 +178,8 @@ def interval(values: Array) -> str:
     return f"{median} (90% interval {low} to {high})"
 
 
-def basis_of(store: Store) -> str:
+def basis_of(runs: RunTable, method: str, comparison: Comparison) -> str:
     """A hash of what a forecast rests on, by which to tell that one is out of date."""
-    observations = store.load("observations")
-    basis = [
-        store.runs().count(Status.DONE),
-        store.attributes()["campaign"]["method"],
-        None if observations is None else observations.to_dict(),
-    ]
-    return hashlib.sha256(json.dumps(basis, sort_keys=True).encode()).hexdigest()[:16]
+    data = comparison.to_dataset().to_dict() if comparison else None
+    basis = json.dumps([runs.count(Status.DONE), method, data], sort_keys=True)
+    return hashlib.sha256(basis.encode()).hexdigest()[:16]

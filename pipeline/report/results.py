@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 
 from trajecta.pipeline.clock import Clock
-from trajecta.pipeline.comparison import Comparison, stored_series
+from trajecta.pipeline.comparison import Comparison
 from trajecta.pipeline.errors import InputError, suggest
 from trajecta.pipeline.forecast.outlook import Outlook
 from trajecta.pipeline.observations.series import Kind, Series
@@ -68,13 +68,7 @@ class Results:
 
     @cached_property
     def comparison(self) -> Comparison:
-        group = self.store.load("observations")
-        if group is None:
-            return Comparison({}, "log", np.empty(0))
-        ordered = [name for name in self.campaign["observations"] if name in group]
-        series = stored_series(group[ordered], self.runs.times)
-        tolerances = np.array([group[name].attrs["tolerance"] for name in series])
-        return Comparison(series, group.attrs["scale"], tolerances)
+        return Comparison.stored(self.store.load("observations"), self.runs.times)
 
     @cached_property
     def targets(self) -> list[Target]:

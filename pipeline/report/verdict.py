@@ -25,6 +25,9 @@ class Verdict:
 
 
 def verdict(results: Results, status: CampaignStatus) -> Verdict:
+    # A live driver publishes its figures a little behind its runs.
+    if results.comparison:
+        status = replace(status, done=len(results.done), **results.scores.figures())
     warnings = list(dict.fromkeys(_warnings(results, status)))
     tone, headline = _outcome(results, status)
     if status.state != "finished":
@@ -82,10 +85,10 @@ def _warnings(results: Results, status: CampaignStatus) -> Iterator[str]:
             "the size of the outbreak, the results are biased."
         )
     if forecast := store.attributes("forecast"):
-        if forecast["basis"] != basis_of(store):
+        if forecast["basis"] != basis_of(results.runs, results.method, results.comparison):
             yield (
-                "The forecast is out of date: the runs, the data or the method have changed since. "
-                "Do trajecta forecast again."
+                "The forecast may be out of date: it rests on other runs, data or settings than "
+                "the rest of this report. Do trajecta run, and then trajecta forecast."
             )
         yield from forecast["warnings"]
     yield from store.attributes("backtest").get("warnings", [])

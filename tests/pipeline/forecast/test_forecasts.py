@@ -8,7 +8,7 @@ import xarray as xr
 
 from tests.campaigns import read_group, trajecta, write_campaign
 from tests.outbreaks import LAST, MODEL, START, TRUTH, outbreak
-from trajecta.pipeline import Campaign, InputError, export
+from trajecta.pipeline import Campaign, InputError, export, read_status
 from trajecta.pipeline.execution.driver import Driver
 from trajecta.pipeline.forecast.outlook import Outlook
 from trajecta.pipeline.store.reader import Store
@@ -150,6 +150,15 @@ def test_few_matches_warn_and_none_refuse(folder):
     assert "Only 3 distinct" in outbreak(folder, **few).forecast(quiet=True).attrs["warnings"][0]
     with pytest.raises(InputError, match=r"No run matches.*method\.tolerance"):
         outbreak(folder, method={"tolerance": 1e-4}).forecast(quiet=True)
+
+
+def test_new_data_is_used_and_the_record_of_the_calibration_is_kept(folder, client):
+    assert not stored(folder).attrs["warnings"]
+    before = read_status(folder / "campaign.zarr")
+    forecast = outbreak(folder, cases={"until": 21}, forecast={"samples": 2}).forecast(30, client)
+    assert forecast.attrs["origin"] == 21
+    assert "has changed since trajecta run" in forecast.attrs["warnings"][1]
+    assert read_status(folder / "campaign.zarr") == before
 
 
 def test_a_simulator_that_cannot_branch_is_rerun_with_one_match_per_seed(tmp_path, client):
