@@ -37,9 +37,13 @@ def validate(emulator: DynamicEmulator, validation: Summaries) -> list[str]:
 def interval(
     emulator: DynamicEmulator, truth: Array, lags: Lags, *, seed: int, chains: int = 1
 ) -> Array:
-    """The 5%, 50% and 95% points ``(3, 6)``, given Poisson counts about the truth's curve."""
+    """The 5%, 50% and 95% points ``(3, 6)``, given Poisson counts about the truth's curve.
+
+    Integrated lags go with the method's default noise, and observed ones with the paper's.
+    """
     counts = np.random.default_rng(seed).poisson(consultations(truth[None])[0]).astype(np.float64)
-    evidence = DynamicEvidence(emulator, Observed.at(np.arange(len(counts)), counts), lags=lags)
+    observed = Observed.at(np.arange(len(counts)), counts)
+    evidence = DynamicEvidence(emulator, observed, lags=lags, counts=lags == "integrated")
     target = Calibration([Uniform()] * len(truth), [evidence]).target
     draws = sample(target, seed=seed, chains=chains, draws=400)[..., : len(truth)]
     return np.quantile(draws, [0.05, 0.5, 0.95], axis=(0, 1))

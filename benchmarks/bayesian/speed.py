@@ -118,7 +118,8 @@ def main() -> None:
     )
 
     counts = np.random.default_rng(0).poisson(consultations(H1N1_TRUTH[None])[0])
-    evidence = DynamicEvidence(fit_dynamic(), Observed.at(np.arange(250), counts.astype(float)))
+    observed = Observed.at(np.arange(len(counts)), counts.astype(np.float64))
+    evidence = DynamicEvidence(fit_dynamic(), observed, counts=True)
     ebola = ebola_calibration(fit_quantile(), challenge_counts()[:20]).target
     h1n1 = Calibration([Uniform()] * len(H1N1_TRUTH), [evidence]).target
     print_table(

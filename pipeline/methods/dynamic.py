@@ -48,6 +48,7 @@ class DynamicSettings(BayesianSettings):
     order: PositiveInt = ORDER
     discounts: tuple[Discount, Discount] | None = None
     lags: Lags = "integrated"
+    counting_noise: bool = True
     noise_prior: tuple[PositiveFloat, PositiveFloat] = (NOISE.shape, NOISE.scale)
 
 
@@ -147,8 +148,14 @@ class DynamicRecipe:
         return emulator.predict(points)[0]
 
     def evidence(self, emulator: DynamicEmulator, observed: Observed) -> Evidence:
-        noise = InverseGamma(*self.settings.noise_prior)
-        return DynamicEvidence(emulator, observed, lags=self.settings.lags, noise=noise)
+        settings, whole = self.settings, np.array_equal(observed.values, np.round(observed.values))
+        return DynamicEvidence(
+            emulator,
+            observed,
+            lags=settings.lags,
+            noise=InverseGamma(*settings.noise_prior),
+            counts=settings.counting_noise and whole,
+        )
 
     def cautions(self, output: str, summaries: Summaries, observed: Array | None) -> list[str]:
         settings = self.settings

@@ -156,6 +156,24 @@ def test_lags_that_repeat_the_inputs_do_no_harm(style):
     np.testing.assert_allclose(predicted, lines(new), rtol=1e-3)
 
 
+def test_counting_noise_keeps_small_counts_from_biasing_the_fit():
+    def means(x):
+        return np.exp(x + 0.25 * TIMES - 0.5)
+
+    x, grid = np.linspace(0, 1, 12)[:, None], np.linspace(0, 1, 201)[:, None]
+    fitted, rng = (
+        fit(x, means(x), Response(TIMES, "new", Link("log", 0.5, 0.0))),
+        np.random.default_rng(10),
+    )
+    errors = {True: [], False: []}
+    for data in rng.poisson(means(0.5), (100, 15)).astype(float):
+        for counts, found in errors.items():
+            evidence = DynamicEvidence(fitted, Observed.at(np.arange(15), data), counts=counts)
+            found.append(grid[evidence.log_likelihood(grid, np.full((201, 1), 0.1)).argmax()] - 0.5)
+    assert abs(np.mean(errors[True])) < 0.025 < abs(np.mean(errors[False]))
+    assert np.std(errors[True]) < np.std(errors[False])
+
+
 def test_a_stochastic_simulators_scatter_widens_the_likelihood():
     rng, x = np.random.default_rng(8), np.linspace(0, 1, 12)[:, None]
     runs = (x * TIMES)[:, None] + rng.normal(0, 0.1, (12, 60, 1)) * TIMES
