@@ -6,17 +6,27 @@ import contextlib
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from trajecta.pipeline.cli.options import File, Overrides, RetryFailed, StorePath, Widen, load, tell
+from trajecta.pipeline.errors import CampaignError, InputError
+
+if TYPE_CHECKING:
+    from trajecta.pipeline.campaign import Campaign
 
 TRAJECTA = (sys.executable, "-P", "-m", "trajecta.pipeline.cli")
 
 
 def submit(
-    file: File, overrides: Overrides = None, retry_failed: RetryFailed = False, widen: Widen = False
+    file: File,
+    overrides: Overrides = None,
+    retry_failed: RetryFailed = False,
+    widen: Widen = False,
+    forecast: Annotated[
+        bool, typer.Option("--forecast", help="Do trajecta forecast instead, to forecast.until.")
+    ] = False,
 ) -> None:
     """Run the campaign with the driver as a SLURM job, which resubmits itself until finished."""
     from trajecta import cluster
@@ -26,12 +36,15 @@ def submit(
 
     campaign = load(file, overrides)
     store, settings = campaign.store, campaign.settings.cluster
-    run = [str(file.absolute()), *(f"--set={override}" for override in overrides or ())]
+    run = ["forecast" if forecast else "run", str(file.absolute())]
+    run += [f"--set={override}" for override in overrides or ()]
     run += ["--retry-failed"] * retry_failed + ["--widen"] * widen
     # Whatever would stop the job in its first second is better heard now than after the queue.
     with campaign.explained():
         study = campaign.study
-        if existing := existing_store(store):
+        if forecast:
+            _check_forecast(campaign, widen=widen)
+        elif existing := existing_store(store):
             adopted(study, existing, widen=widen)
         if owner := live_driver(store):
             raise StoreBusyError(store, owner)
@@ -47,6 +60,14 @@ def submit(
     )
 
 
+def _check_forecast(campaign: Campaign, *, widen: bool) -> None:
+    from trajecta.pipeline.forecast.making import Request
+
+    if widen:
+        raise InputError("--widen is for a calibration. Leave it out with --forecast.")
+    Request.of(campaign.reading().study)
+
+
 def waiting_driver(store: Path) -> str | None:
     """A sentence on the submitted job that is to drive this store, while it does not yet."""
     from trajecta.pipeline.store.lock import live_driver, work_folder
@@ -59,15 +80,14 @@ def waiting_driver(store: Path) -> str | None:
 
 
 def relay(store: StorePath, run: Annotated[list[str], typer.Argument()]) -> None:
-    """Inside the driver's job: do ``trajecta run``, and hand on to a new job when time is up."""
+    """Inside the driver's job: do the command, and hand on to a new job when time is up."""
     from trajecta.cluster import ClusterError
     from trajecta.cluster.slurm import driver
-    from trajecta.pipeline.errors import CampaignError
     from trajecta.pipeline.store.lock import work_folder
 
     try:
         status = driver.relay(
-            [*TRAJECTA, "run", *run], directory=work_folder(store), progress=lambda: _size(store)
+            [*TRAJECTA, *run], directory=work_folder(store), progress=lambda: _size(store)
         )
     except ClusterError as error:
         raise CampaignError(str(error)) from None
