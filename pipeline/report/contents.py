@@ -17,7 +17,7 @@ class Exhibit:
     title: str
     draw: Callable[..., Figure]
     caption: str
-    repeated: tuple[str, Callable[[Results], Sequence[str]]] | None = None
+    repeated: tuple[str, Callable[[Results], Sequence[object]]] | None = None
     """A keyword of `draw`, and the values for each of which the figure is drawn."""
 
 
@@ -113,10 +113,11 @@ SECTIONS: dict[str, list[Exhibit]] = {
             "Points spread evenly over the non-implausible region. It is no posterior.",
         ),
         Exhibit(
-            "Implausibility",
+            "Implausibility by wave",
             figures.implausibility,
-            "By the last wave, on slices through the middle of the region. Beyond the line, "
+            "On slices through the middle of the region. Beyond the line, "
             "points are ruled out. Grey is what an earlier wave had ruled out.",
+            ("wave", lambda results: sorted({1, max(len(results.children("waves")), 1)})),
         ),
         Exhibit(
             "Points run",

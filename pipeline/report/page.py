@@ -80,7 +80,7 @@ def render(results: Results) -> str:
 
 
 def _pictures(results: Results, exhibit: Exhibit) -> Iterator[Picture]:
-    variants: dict[str, dict[str, str]] = {exhibit.title: {}}
+    variants: dict[str, dict[str, object]] = {exhibit.title: {}}
     if exhibit.repeated:
         key, values = exhibit.repeated
         variants = {f"{exhibit.title}: {v}": {key: v} for v in values(results)[:MOST_REPEATS]}
@@ -97,7 +97,7 @@ def _pictures(results: Results, exhibit: Exhibit) -> Iterator[Picture]:
             yield Picture(title, f"This figure {reason}")
 
 
-def _draw(results: Results, exhibit: Exhibit, title: str, options: dict[str, str]) -> Picture:
+def _draw(results: Results, exhibit: Exhibit, title: str, options: dict[str, object]) -> Picture:
     buffer = io.BytesIO()
     # The page must not depend on the user's matplotlibrc.
     with matplotlib.style.context("default"), warnings.catch_warnings():

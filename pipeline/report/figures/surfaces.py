@@ -92,22 +92,23 @@ def grid_spread(store: Source) -> Figure:
     results = Results.of(store)
     snapshots = results.group("snapshots").load()
     pictures, times = snapshots["infected"].to_numpy(), snapshots["time"].to_numpy()
-    columns = len(times) + 1
-    figure, panels = style.panels(len(pictures) * columns, columns=columns, height=1.75)
-    for row, run in enumerate(snapshots["run"].to_numpy()):
-        curves, *cells = panels[row * columns : (row + 1) * columns]
+    columns = len(pictures)
+    figure, panels = style.panels((len(times) + 1) * columns, columns=columns, height=1.35)
+    top = max(np.quantile(pictures, 0.999), 1)
+    for column, run in enumerate(snapshots["run"].to_numpy()):
+        curves, *cells = panels[column::columns]
         for k, name in enumerate(list(results.runs.outputs)[: len(style.DASHES)]):
             values = results.runs.trajectories(name, np.array([run]))[0]
-            curves.plot(
-                results.runs.times, values, style.DASHES[k], color=style.PALETTE[k], label=name
-            )
-        curves.set_ylabel(f"Agents, run {run}")
-        style.time_axis(curves.xaxis, results, ticks=3)
-        for axes, picture, time in zip(cells, pictures[row], times, strict=True):
-            mesh = axes.pcolormesh(picture, cmap=style.SHADES, vmin=0, vmax=max(pictures.max(), 1))
+            dashes, colour = style.DASHES[k], style.PALETTE[k]
+            curves.plot(results.runs.times, values, dashes, color=colour, label=name)
+        curves.set_ylabel("Agents")
+        style.title(curves, f"Run {run}")
+        style.time_axis(curves.xaxis, results, ticks=4)
+        for axes, picture, time in zip(cells, pictures[column], times, strict=True):
+            mesh = axes.pcolormesh(picture, cmap=style.SHADES, vmin=0, vmax=top)
             axes.set(xticks=[], yticks=[], aspect="equal")
             style.title(axes, f"Time {time:g}")
-    colour_bar(mesh, panels, "Infected agents in a cell")
+    colour_bar(mesh, panels, "Infected agents in a cell", extend="max")
     style.legend(figure)
     return figure
 
