@@ -31,6 +31,9 @@ def run(params, seed, times, *, reseed=None, changes=()):
 def plain(params, seed, times):
     return run(params, seed, times)
 
+def seedless(params, seed, times):
+    return run(params, 5, times)
+
 def fickle(params, seed, times):
     return run(params, seed + len(times), times)
 """

@@ -84,7 +84,7 @@ def make_forecast(
         draft = _Draft(starts.unstored(workspace, x), values)
     else:
         draft = _simulate(workspace, request, retry_failed=retry_failed)
-    if request.source != "emulator" if settings.adjust is None else settings.adjust:
+    if settings.adjust or (settings.adjust is None and request.source != "emulator"):
         _drop_extinct(study, request.timeline, draft)
         _adjust(study, request.timeline, draft)
     draft.warnings += _doubts(workspace, request, draft)
@@ -108,9 +108,8 @@ def _source(study: Study, timeline: Timeline) -> str:
         if timeline.times[-1] > (last := study.clock.times[-1]):
             obstacles["emulator"] = f"the emulator ends at time {when(last, study.clock)}"
     if asked is None:
-        offered: list[str] = [each for each in ("emulator", "runs") if each in obstacles] or [
-            "matches"
-        ]
+        # Matches are the last resort: beside a posterior or a region they are a by-product.
+        offered = [each for each in reversed(obstacles) if each != "matches"] or ["matches"]
         asked = next((each for each in offered if not obstacles[each]), offered[0])
     if obstacle := obstacles.get(asked, f'the method "{name}" does not offer that'):
         others = " or ".join(f'"{each}"' for each, why in obstacles.items() if not why)

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.forecast.branching import NO_BRANCH
 from trajecta.pipeline.methods.base import PointSampler
-from trajecta.pipeline.runs import Array, RunIds, Seeds
+from trajecta.pipeline.runs import Array, RunIds, Seeds, fingerprints
 from trajecta.pipeline.seeds import nth_seeds
 from trajecta.pipeline.workspace import Workspace
 
@@ -55,7 +56,9 @@ def from_matches(workspace: Workspace, samples: int) -> Starts:
     if not len(matches):
         raise _nothing_matches(workspace)
     seeds = table.seed
-    best = matches[np.sort(np.unique(seeds[matches], return_index=True)[1])][:samples]
+    best = _firsts(matches, seeds[matches])[:samples]
+    # A simulator that ignores its seed gives the same trajectory under many.
+    best = _firsts(best, fingerprints(*(table.trajectories(name, best) for name in table.outputs)))
     if not (study.simulator and study.simulator.branches):
         return Starts(table.x[best], seeds[best], best, np.full(len(best), NO_BRANCH))
     future, which = np.divmod(np.arange(samples), len(best))
@@ -74,6 +77,11 @@ def unstored(workspace: Workspace, x: Array) -> Starts:
     """Starts at ``x``, each with a seed of its own."""
     seeds = nth_seeds(workspace.study.settings.seed, FAR + np.arange(len(x)))
     return Starts(x, seeds, np.full(len(x), NO_RUN), np.full(len(x), NO_BRANCH))
+
+
+def _firsts(runs: RunIds, keys: NDArray[np.integer]) -> RunIds:
+    """The first run with each key, in their order."""
+    return runs[np.sort(np.unique(keys, return_index=True)[1])]
 
 
 def _nothing_matches(workspace: Workspace) -> InputError:

@@ -180,6 +180,14 @@ def test_a_simulator_that_cannot_branch_is_rerun_with_one_match_per_seed(tmp_pat
         outbreak(tmp_path, "plain", scenarios=MASKS).forecast(60)
 
 
+def test_copies_of_one_trajectory_count_once(tmp_path, client):
+    campaign = outbreak(tmp_path, "seedless")
+    matches = campaign.run(client, quiet=True)["matches"]
+    forecast = campaign.forecast(40, quiet=True)
+    assert forecast.sizes["sample"] == len(np.unique(matches["x"])) == matches.sizes["match"] / 5
+    assert "too few" in forecast.attrs["warnings"][0]
+
+
 def test_reruns_whose_past_has_changed_must_match_again(tmp_path, client):
     campaign = outbreak(tmp_path, "fickle", forecast={"adjust": False})
     matches = campaign.run(client, quiet=True)["matches"]
