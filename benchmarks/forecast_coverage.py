@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.search.methods import METHODS, Ledger
-from benchmarks.search.problems import HELD_OUT, PROBLEMS, TAKE_OFF, TUNING, Problem
+from benchmarks.search.problems import HELD_OUT, PROBLEMS, TAKE_OFF, Problem
 from trajecta.pipeline.forecast.adjustment import adjust
 from trajecta.pipeline.forecast.scoring import HUB_LEVELS, weighted_interval_score
 from trajecta.pipeline.observations.series import Kind, Series
@@ -24,6 +24,8 @@ from trajecta.simulators import Reseed
 from trajecta.simulators.model import Model
 
 RUNS, SAMPLES, TOLERANCE, AHEAD = 200, 200, 0.15, 28
+TUNING = 100
+"""The first of the truths that the allowance was chosen on."""
 
 Start = tuple[Array, int]
 
