@@ -1,7 +1,8 @@
 """Each method as a function that spends a ledger's budget.
 
 The outside peers choose one run at a time with all results in hand. Ours choose four at a time, as
-for four workers. Peers give each run a new seed.
+for four workers. Peers give each run a new seed. Their settings are the better of two tried on the
+tuning truths: TPE multivariate rather than independent, and 10 particles rather than 20.
 """
 
 from __future__ import annotations
@@ -79,12 +80,12 @@ def oracle(ledger: Ledger) -> None:
         ledger.try_new_seed(ledger.true_x)
 
 
-def tpe(ledger: Ledger, *, multivariate: bool = True) -> None:
+def tpe(ledger: Ledger) -> None:
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(
-        sampler=optuna.samplers.TPESampler(seed=ledger.truth, multivariate=multivariate)
+        sampler=optuna.samplers.TPESampler(seed=ledger.truth, multivariate=True)
     )
 
     def objective(trial: optuna.Trial) -> float:
@@ -94,7 +95,7 @@ def tpe(ledger: Ledger, *, multivariate: bool = True) -> None:
     study.optimize(objective, n_trials=ledger.budget)
 
 
-def abc_smc(ledger: Ledger, *, particles: int = 10) -> None:
+def abc_smc(ledger: Ledger) -> None:
     """Every simulation counts towards the score, whether or not it was accepted."""
     import pyabc
 
@@ -105,7 +106,7 @@ def abc_smc(ledger: Ledger, *, particles: int = 10) -> None:
         lambda unit: {"distance": ledger.try_new_seed(np.array([unit[name] for name in names]))},
         pyabc.Distribution(**{name: pyabc.RV("uniform", 0, 1) for name in names}),
         lambda simulated, _: simulated["distance"],
-        population_size=particles,
+        population_size=max(10, 2 * len(names)),
         transitions=pyabc.MultivariateNormalTransition(scaling=0.5),
         sampler=pyabc.SingleCoreSampler(),
     )

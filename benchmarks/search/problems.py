@@ -20,8 +20,8 @@ from trajecta.simulators import builtin
 
 Simulator = Callable[[Mapping[str, float], int, Array], Mapping[str, Array]]
 
-PILOT, TUNING, HELD_OUT = 0, 100, 1000
-"""The first truth of each set."""
+PILOT, HELD_OUT = 0, 1000
+"""The first truth of each set. The search was tuned on truths 100 to 105."""
 TAKE_OFF = 100
 LUCKY_SHARE = 0.05
 
@@ -131,6 +131,8 @@ PROBLEMS = {
         fixed={"population": 500_000},
     ),
     "stream": _STREAM,
+    # The one exception to the rule: a campaign's default tolerance, at which luck goes further.
+    "chicago-loose": replace(_CHICAGO, tolerance=0.15),
     "scrambled": replace(_STREAM, simulator=scrambled_seir, tolerance=0.085),
     "chicago-ten": replace(_CHICAGO, space=_TEN, tolerance=0.059),
     "chicago-daily": replace(

@@ -16,6 +16,7 @@ MOST_PER_TARGET = 6
 NEGLIGIBLE = 0.03
 """A standard deviation, in tolerances, that cannot decide a match."""
 DISTRUST = 0.1
+"""The share of a score's square that is doubted in a run of remoteness 1."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,9 @@
 """The most seeds matched per run: probe new seeds, and follow up the ones that x can put right.
 
 One run of a seed shows its effect, and so the x at which it would match and the chance that it
-would. A new seed is always to be had, so a follow-up is worth its run only if that chance is about
-as great as the matches that a run yields on average. Where seeds carry no information no follow-up
-is, and every run is a probe at the best x.
+would. A new seed is always to be had, so a follow-up is worth its run only if that chance exceeds
+the matches that a run yields on average. Where seeds carry no information an old seed is as good as
+a new one, and the search is left with trying its luck at the best x.
 """
 
 from __future__ import annotations
@@ -22,13 +22,16 @@ from trajecta.emulators.search.surrogates import AdditiveSurrogate
 from trajecta.emulators.search.viability import Chances
 
 PROBE_CANDIDATES = 80
-SHORTLIST = 6
-VARIANTS = 12
-SAMPLES = 64
-WIDTH = 0.6
-SOFTNESS = 0.01
-SIDESTEP = 0.3
-STRIDE = 0.03
+PROBE_WIDTH = 0.6
+"""Of the normal curve that stands in for the ball of matches, in tolerances."""
+SHORTLIST, VARIANTS = 6, 12
+"""The spare seeds that get a closer look, and the points tried for each."""
+STRIDE, SIDESTEP = 0.03, 0.3
+"""A usual move, in seed lengthscales, and the longest random one, in the unit cube."""
+SAMPLES, SOFTNESS = 64, 0.01
+MARGIN = 1.3
+"""By which a follow-up must beat a new seed's luck, since a probe teaches more."""
+HOPELESS = 0.01
 PATIENCE, NEAR = 0.75, 2.0
 """A seed's chance shrinks by `PATIENCE` with each further miss within `NEAR` times its best misfit.
 
@@ -43,6 +46,17 @@ class Prospector:
     viability: Chances
     scout: Scout
 
+    def choose(self, count: int, closed: Seeds, *, usual_yield: float, any_match: bool) -> Runs:
+        """Follow-ups and probes. Fewer than ``count`` while a match looks out of reach."""
+        follow_ups, chances = self.follow_ups(count, closed)
+        probes, by_luck = self.probes(count)
+        worthwhile = follow_ups[chances > max(usual_yield, MARGIN * by_luck, HOPELESS)]
+        spare = count - len(worthwhile)
+        if by_luck < HOPELESS and not any_match:
+            # Half are left to Thompson sampling, so that the search finds how close it can get.
+            spare = int(self.scout.rng.binomial(spare, 0.5))
+        return worthwhile + probes[:spare]
+
     def probes(self, count: int) -> tuple[Runs, float]:
         """Runs on new seeds, and their average chance of a match.
 
@@ -51,32 +65,24 @@ class Prospector:
         gp, scout = self.surrogate.gp, self.scout
         x = scout.sharpen(self.surrogate, Runs.on_new_seed(scout.scatter(PROBE_CANDIDATES).x)).x
         surfaces = gp.draw_surface(x, count, scout.rng)
-        closeness = self.surrogate.components.closeness(surfaces, gp.prior.between_seeds(x), WIDTH)
+        variances = gp.prior.between_seeds(x)
+        closeness = self.surrogate.components.closeness(surfaces, variances, PROBE_WIDTH)
         probes = Runs.on_new_seed(x[np.argmax(closeness + 2 * np.log(self.viability(x)), axis=1)])
         return probes, float(self.chances(probes).mean())
 
     def follow_ups(self, count: int, closed: Seeds) -> tuple[Runs, Array]:
         """The best next run of up to ``count`` seeds that are not closed, and each one's chance."""
-        scout, window = self.scout, self.scout.window
-        best = window.best_of_each_seed()
-        best = best[~np.isin(window.runs.seeds[best], closed)]
-        anchors = window.runs[best]
+        window = self.scout.window
+        anchors, patience = self._open_seeds(closed)
         if not len(anchors):
             return anchors, np.empty(0)
         strides = np.full((len(anchors), 1), STRIDE)
-        first = scout.steer(self.surrogate, anchors, anchors.x, self._stiffness(strides))
+        first = self.scout.steer(self.surrogate, anchors, anchors.x, self._stiffness(strides))
         closeness = self.surrogate.components.closeness(*self.surrogate.gp.predict(first), 1.0)
-        near = anchors.same_seed(window.runs) & (window.misfit < NEAR * window.misfit[best, None])
-        patience = PATIENCE ** (near.sum(axis=1) - 1)
         promise = closeness + 2 * np.log(self.viability(first.x) * patience)
         shortlist = np.argsort(-promise)[: SHORTLIST + count]
         each = np.repeat(shortlist, VARIANTS)
-        stiffness = self._stiffness(scout.lengths(len(each), STRIDE / 10, STRIDE * 10))
-        stiffness *= np.exp(scout.rng.standard_normal(stiffness.shape))
-        # A seed that falls just short needs fresh luck, which a step along the ridge buys.
-        sidesteps = scout.steps(len(each), SIDESTEP / 30, SIDESTEP)
-        starts = Runs(scout.snap((first.x[each] + sidesteps).clip(0, 1)), first.seeds[each])
-        variants = scout.steer(self.surrogate, starts, anchors.x[each] + sidesteps, stiffness)
+        variants = self._vary(first[each], anchors.x[each])
         chances = self.chances(variants) * patience[each]
         chances[variants.among(window.runs + window.failed)] = 0
         best = VARIANTS * np.arange(len(shortlist)) + chances.reshape(-1, VARIANTS).argmax(axis=1)
@@ -90,6 +96,25 @@ class Prospector:
         misfit = self.surrogate.components.misfits(scores).max(axis=2)
         chances: Array = expit((1 - misfit) / SOFTNESS).mean(axis=0) * self.viability(runs.x)
         return chances
+
+    def _open_seeds(self, closed: Seeds) -> tuple[Runs, Array]:
+        """The best run of each seed that is not closed, and the patience left for that seed."""
+        window = self.scout.window
+        best = window.best_of_each_seed()
+        best = best[~np.isin(window.runs.seeds[best], closed)]
+        anchors = window.runs[best]
+        near = anchors.same_seed(window.runs) & (window.misfit < NEAR * window.misfit[best, None])
+        return anchors, PATIENCE ** (near.sum(axis=1) - 1)
+
+    def _vary(self, runs: Runs, anchors: Array) -> Runs:
+        """Steer each run again, with a random stiffness and towards a shifted anchor."""
+        scout = self.scout
+        stiffness = self._stiffness(scout.lengths(len(runs), STRIDE / 10, STRIDE * 10))
+        stiffness *= np.exp(scout.rng.standard_normal(stiffness.shape))
+        # A seed that falls just short needs fresh luck, which a step along the ridge buys.
+        sidesteps = scout.steps(len(runs), SIDESTEP / 30, SIDESTEP)
+        starts = Runs(scout.snap((runs.x + sidesteps).clip(0, 1)), runs.seeds)
+        return scout.steer(self.surrogate, starts, anchors + sidesteps, stiffness)
 
     def _stiffness(self, strides: Array) -> Array:
         """The price of a move: the variance that it adds to the seed's effect.

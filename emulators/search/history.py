@@ -20,6 +20,7 @@ BEST_SHARE, SPREAD_SHARE = 0.3, 0.1
 RUNS_PER_BEST_SEED = 12
 RECENT = 60
 REACH = 8.0
+"""Times the lower quartile of a normal's size: 2.5 standard deviations."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ import numpy as np
 
 from trajecta.emulators.crn import NEW_SEED, Runs, Seeds
 from trajecta.emulators.gp import Array
-from trajecta.emulators.search import distinct
 from trajecta.emulators.search.candidates import Scout, Snap
+from trajecta.emulators.search.distinct import Prospector
 from trajecta.emulators.search.history import WINDOW, History, Target, Window
 from trajecta.emulators.search.surrogates import (
     AdditiveSurrogate,
@@ -33,7 +33,7 @@ CANDIDATES = 160
 DRAWS_PER_CANDIDATE_SET = 16
 NEW_SEED_SHARE = 0.15
 GROWTH = 1.35
-HOPELESS = 0.01
+"""The factor by which the runs grow between refits."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,8 +131,12 @@ class Search:
             and strategy.candidates == "adaptive"
             and isinstance(surrogate, AdditiveSurrogate)
         ):
-            prospector = distinct.Prospector(surrogate, viability, scout)
-            chosen = self._prospect(prospector, count, closed, last=last)
+            chosen = Prospector(surrogate, viability, scout).choose(
+                count,
+                closed,
+                usual_yield=0.0 if last else history.recent_yield(),
+                any_match=bool(len(history.matched_seeds())),
+            )
         while len(chosen) < count:
             if strategy.goal == "distinct":
                 closed = np.concatenate([closed, chosen.seeds])
@@ -144,21 +148,6 @@ class Search:
         """The emulator, fitted afresh to the runs so far."""
         window = self.history.window()
         return self.strategy.fit(window)(window)
-
-    def _prospect(
-        self, prospector: distinct.Prospector, count: int, closed: Seeds, *, last: bool
-    ) -> Runs:
-        """Follow-ups and probes. Fewer than ``count`` while a match looks out of reach."""
-        usual = self.history.recent_yield()
-        follow_ups, chances = prospector.follow_ups(count, closed)
-        probes, by_luck = prospector.probes(count)
-        bar = max(1.3 * by_luck, HOPELESS, 0.0 if last else usual)
-        worthwhile = follow_ups[chances > bar]
-        spare = count - len(worthwhile)
-        if by_luck < HOPELESS and not len(self.history.matched_seeds()):
-            # Half go to Thompson sampling, so that the search still finds how close it can get.
-            spare = int(prospector.scout.rng.binomial(spare, 0.5))
-        return worthwhile + probes[:spare]
 
     def _sample(
         self,
@@ -179,7 +168,7 @@ class Search:
             count,
             scout.rng,
             viability=viability(candidates.x),
-            seen=scout.window.misfits,
+            seen=self.history.misfits[self.history.done()],
             pending=pending,
             one_per_seed=self.strategy.goal == "distinct",
         )

@@ -51,8 +51,9 @@ def _seeds(search: Search) -> tuple[list[str], list[str]]:
         surrogate = AdditiveSurrogate.fit(window)(window)
     if surrogate.seed_sd < 0.05:
         return [line], [
-            "Seeds carry no information, as runs hardly differ from seed to seed. Distinct seeds "
-            "are then not distinct trajectories. Check that the simulator uses its seed."
+            "Seeds carry no information: runs differ from seed to seed by next to nothing, beside "
+            "the tolerance. Distinct seeds are then not distinct trajectories. Check that the "
+            "simulator uses its seed."
         ]
     if len(window.runs) - len(np.unique(window.runs.seeds)) < FEWEST_REPEATS:
         return [f"{line} Too few seeds were run twice to tell whether they carry information."], []
