@@ -19,9 +19,17 @@ from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.worker import NO_SAMPLING
 
 
+def _is_not_a_stray_timer(record: logging.LogRecord) -> bool:
+    """Tornado's timers can outlive their event loop, and asyncio complains as they are freed."""
+    error = record.exc_info[1] if record.exc_info else None
+    stray = isinstance(error, TimeoutError) and error.args == ("Timeout",)
+    return not (stray and "never retrieved" in record.getMessage())
+
+
 @contextmanager
 def library_logs_to(log: Path) -> Iterator[None]:
     """Send what Dask and its web server log to a file, and nowhere else."""
+    logging.getLogger("asyncio").addFilter(_is_not_a_stray_timer)  # for good: they go at exit
     log.parent.mkdir(exist_ok=True)
     handler = logging.FileHandler(log, mode="w", encoding="utf-8", delay=True)
     handler.setFormatter(logging.Formatter("%(asctime)s %(name)s %(levelname)s %(message)s"))
