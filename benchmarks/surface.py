@@ -1,6 +1,6 @@
 """The response surface: coverage of held-out grid runs, and Sobol indices against known ones.
 
-python -m benchmarks.surface [--designs 20]
+python -m benchmarks.surface [--designs 12]
 """
 
 from __future__ import annotations
@@ -81,7 +81,7 @@ def ishigami(rng: np.random.Generator) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", type=int, default=20)
+    parser.add_argument("--designs", type=int, default=12)
     coverage(parser.parse_args().designs, np.random.default_rng(11))
     ishigami(np.random.default_rng(12))
 

@@ -25,6 +25,7 @@ from trajecta.emulators.history import (
     last_implausibility,
     narrow,
     thin,
+    usual_cutoff,
     waves_passed,
 )
 
@@ -42,7 +43,8 @@ def match(rng: np.random.Generator) -> Outcome:
     truth = rng.random((1, 3))
     run = SIRS.simulate(truth, rng)
     seen = rng.normal(run[0], 0.1 * run[0]).round()
-    criteria = Criteria([Target(value, value, max(0.1 * value, 1)) for value in seen])
+    cutoff = usual_cutoff(len(seen), nth=1)
+    criteria = Criteria([Target(value, value, max(0.1 * value, 1)) for value in seen], cutoff)
     region, design = Region.cube(3, 4000, rng), maximin_latin_hypercube(POINTS, 3, rng)
     x, y, volumes = np.empty((0, 3)), np.empty((0, 6)), [0.0] * WAVES
     waves: list[Wave] = []
@@ -50,7 +52,7 @@ def match(rng: np.random.Generator) -> Outcome:
         new = SIRS.runs(design, REPLICATES, rng)
         x, y = np.vstack([x, new.x]), np.vstack([y, new.y])
         waves.append(fit_wave(Runs.of(x, y), criteria, earlier=waves))
-        region = narrow(region, last_implausibility(waves), cutoff=3, size=500, rng=rng)
+        region = narrow(region, last_implausibility(waves), cutoff=cutoff, size=500, rng=rng)
         if region.empty:
             break
         volumes[number], design = region.volume, thin(region.points, POINTS, existing=x)

@@ -2,7 +2,7 @@
 
 from trajecta.emulators.history.conflict import Conflict, find_conflict
 from trajecta.emulators.history.emulators import Kind, Runs, UnsuitableRuns, choose_emulator
-from trajecta.emulators.history.implausibility import Target
+from trajecta.emulators.history.implausibility import Target, usual_cutoff
 from trajecta.emulators.history.region import Region, narrow, thin
 from trajecta.emulators.history.wave import (
     Criteria,
@@ -29,5 +29,6 @@ __all__ = [
     "last_implausibility",
     "narrow",
     "thin",
+    "usual_cutoff",
     "waves_passed",
 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import betaincinv, ndtr, ndtri
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.links import Belief
@@ -46,6 +46,17 @@ def nth_maximum(implausibilities: Array, nth: int) -> Array:
     if not 1 <= nth <= implausibilities.shape[-1]:
         raise ValueError(f"Expected nth from 1 to {implausibilities.shape[-1]}, got {nth}.")
     return np.sort(implausibilities, axis=-1)[..., -nth]
+
+
+def usual_cutoff(targets: int, nth: int) -> float:
+    """3, raised so that many targets rule out the truth no more often than one target would.
+
+    The allowance is for independent normal errors: 3.2 for two targets, and 3.5 for six.
+    """
+    if targets == 0:
+        return 3.0
+    each = betaincinv(nth, targets - nth + 1, 2 * ndtr(-3))
+    return max(round(float(-ndtri(each / 2)), 1), 3.0)
 
 
 def rarity(share: Belief) -> Array:

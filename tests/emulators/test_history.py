@@ -18,6 +18,7 @@ from trajecta.emulators.history import (
     last_implausibility,
     narrow,
     thin,
+    usual_cutoff,
     waves_passed,
 )
 from trajecta.emulators.history.diagnostics import Check, judge
@@ -51,6 +52,12 @@ def test_implausibility_adds_every_variance_and_is_zero_inside_an_interval():
 
 def test_the_second_maximum_forgives_one_target():
     assert nth_maximum(np.array([[1.0, 9.0, 2.0], [5.0, 4.0, 0.0]]), 2).tolist() == [2, 4]
+
+
+def test_the_usual_cutoff_keeps_the_truth_as_often_with_six_targets_as_with_one():
+    errors = np.abs(np.random.default_rng(0).normal(size=(200_000, 6)))
+    assert usual_cutoff(1, 1) == usual_cutoff(12, 2) == 3
+    assert np.mean(errors.max(axis=1) > usual_cutoff(6, 1)) == pytest.approx(0.0027, rel=0.2)
 
 
 def test_a_sound_emulator_passes_and_an_overconfident_one_is_widened_or_set_aside():

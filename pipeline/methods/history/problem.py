@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from trajecta.emulators.history import Criteria, Runs, Target
+from trajecta.emulators.history import Criteria, Runs, Target, usual_cutoff
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.methods.emulating import known_output, time_index, unit_points
 from trajecta.pipeline.methods.history.settings import settings_of
@@ -65,7 +65,8 @@ class Problem:
             raise InputError(
                 f"method.nth: {settings.nth} is more than the number of targets, {len(targets)}."
             )
-        return Criteria(targets, settings.cutoff, settings.nth or 1 + (len(targets) > MANY_TARGETS))
+        nth = settings.nth or (2 if len(targets) > MANY_TARGETS else 1)
+        return Criteria(targets, settings.cutoff or usual_cutoff(len(targets), nth), nth)
 
     def untargeted(self) -> Problem:
         """The outputs that have no target, at the times of those that have."""

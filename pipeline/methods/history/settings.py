@@ -15,7 +15,7 @@ class HistorySettings(MethodSettings):
     validation: str | None = None
     """A file of runs for the diagnostics alone, in the form of ``simulator.runs``."""
 
-    cutoff: PositiveFloat = 3.0
+    cutoff: PositiveFloat | None = None
     nth: PositiveInt | None = None
     match: Literal["run", "mean"] = "run"
     """Whether the targets are one realisation of the model, or its mean."""
