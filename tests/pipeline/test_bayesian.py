@@ -74,7 +74,7 @@ def little_effort():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(posterior, "PARTICLES", 100)
         patch.setattr(emulation, "HYPERPARAMETER_EFFORT", Effort(chains=2, particles=20, tries=1))
-        patch.setattr(emulation, "HYPERPARAMETER_DRAWS", 60)
+        patch.setattr(emulation, "HYPERPARAMETER_DRAWS", (60,))
         patch.setattr(emulation, "MEMBERS", 2)
         yield
 

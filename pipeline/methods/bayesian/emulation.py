@@ -21,7 +21,7 @@ from trajecta.pipeline.workspace import Workspace
 
 # Every evaluation of the hyperparameters' likelihood factors a matrix, so batches gain nothing.
 HYPERPARAMETER_EFFORT = Effort(chains=2, particles=100, tries=1)
-HYPERPARAMETER_DRAWS = 1000
+HYPERPARAMETER_DRAWS = (1000, 2000, 4000)
 MOST_HYPERPARAMETER_R_HAT = 1.1
 MEMBERS = 8
 """How many draws of sampled hyperparameters are averaged over."""
@@ -165,12 +165,16 @@ class Emulation(Generic[E]):
         blocks = enumerate(self.recipe.targets(fitted))
         targets = {f"hyperparameters/{self.output}/{k}": target for k, target in blocks}
         chains = Chains(self.workspace, targets, HYPERPARAMETER_EFFORT, key=self.key)
-        draws = [stacked(each) for each in chains.reach(HYPERPARAMETER_DRAWS).values()]
+        for length in HYPERPARAMETER_DRAWS:
+            draws = [stacked(each) for each in chains.reach(length).values()]
+            r_hat = max(float(Convergence.of(block).r_hat.max()) for block in draws)
+            if r_hat <= MOST_HYPERPARAMETER_R_HAT:
+                break
         pooled = [block.reshape(-1, block.shape[-1]) for block in draws]
         chosen = np.linspace(0, len(pooled[0]) - 1, MEMBERS).astype(int)
         rng = self.workspace.study.rng("members")
         members = [self.recipe.with_draw(fitted, [b[row] for b in pooled], rng) for row in chosen]
-        return members, {"r_hat": max(float(Convergence.of(b).r_hat.max()) for b in draws)}
+        return members, {"r_hat": r_hat}
 
     def _validation(
         self,

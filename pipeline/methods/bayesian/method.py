@@ -59,6 +59,10 @@ class Bayesian(Ensemble, ABC):
     def conclude(self) -> Findings:
         if not self._workspace.has_replicates():
             return Findings()
+        # First, so that no report can pair an old posterior with new data if the rest is cut short.
+        if not self._posterior.is_stored:
+            for group in GROUPS:
+                self._workspace.remove(group)
         training = Training(self._workspace, self._settings, self._recipe)
         summaries, warnings = self._varying(training)
         self._emulate(training, summaries)
@@ -78,13 +82,16 @@ class Bayesian(Ensemble, ABC):
         )
 
     def predict(self, x: Array) -> Sequence[Prediction]:
-        stored = [self._emulations[name] for name in self._outputs()]
-        stored = [each for each in stored if each.is_stored]
+        wanted = [self._emulations[name] for name in self._outputs()]
+        stored = [each for each in wanted if each.is_stored]
         if not stored:
             raise InputError(
                 f"{self._workspace.store.path} holds no emulator of these runs with these "
                 "settings. Do trajecta run first."
             )
+        for each in wanted:
+            if each not in stored:
+                self._workspace.warn(f'The store holds no emulator of "{each.output}".')
         predictions = []
         for each in stored:
             parts = vars(band(each.members, to_unit(self._study, x))).values()
@@ -149,8 +156,6 @@ class Bayesian(Ensemble, ABC):
 
     def _calibrate(self) -> tuple[xr.Dataset | None, Findings]:
         if not self._study.comparison:
-            for group in GROUPS:
-                self._workspace.remove(group)
             return None, Findings(["There are no [observations], so nothing was calibrated."])
         if not self._posterior.is_stored:
             self._posterior.sample()

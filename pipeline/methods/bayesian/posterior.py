@@ -72,8 +72,6 @@ class Posterior:
 
     def sample(self) -> None:
         """Store every group of `GROUPS`: ``posterior`` last, to mark the rest as whole."""
-        for group in GROUPS:
-            self.workspace.remove(group)
         chains, posterior = self._converge()
         values, settings = stacked(chains), self.settings
         for group, dataset in {
