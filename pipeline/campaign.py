@@ -64,7 +64,7 @@ class Campaign:
         """``overrides`` sets dotted keys, as ``{"method.runs": 400}``."""
         campaign = cls.__new__(cls)
         campaign.file, campaign.directory = Path(path), Path(path).absolute().parent
-        with campaign.explained():
+        with campaign._explained():
             tables = read_tables(campaign.file)
             override(tables, overrides or {})
             campaign.settings = CampaignSettings.from_tables(tables)
@@ -78,7 +78,7 @@ class Campaign:
         return self.directory / f"{self.file.stem if self.file else 'campaign'}.zarr"
 
     @cached_property
-    def study(self) -> Study:
+    def _study(self) -> Study:
         """The campaign with its files read and checked."""
         study = Study.of(self.settings, self.directory)
         method_class(self.settings.method.name).check(study)
@@ -86,7 +86,7 @@ class Campaign:
 
     def observations(self) -> dict[str, Observed]:
         """Each series as read, with notes on how."""
-        with self.explained():
+        with self._explained():
             return read_all_observations(self.settings, self.directory)
 
     def data(self) -> pd.DataFrame:
@@ -95,9 +95,9 @@ class Campaign:
 
     def check(self) -> checks.Check:
         """Validate everything, try one run twice and estimate the cost. Nothing is written."""
-        with self.explained():
-            scenarios_of(self.study)
-            return checks.check(self.study, self.store)
+        with self._explained():
+            scenarios_of(self._study)
+            return checks.check(self._study, self.store)
 
     def run(
         self,
@@ -114,9 +114,9 @@ class Campaign:
         """
         reporter = Reporter(quiet=quiet)
         with (
-            self.explained(),
+            self._explained(),
             open_workspace(
-                self.study,
+                self._study,
                 self.store,
                 reporter,
                 client=client,
@@ -137,16 +137,16 @@ class Campaign:
 
     def replay(self, run: int) -> Replay:
         """Do one stored run again on this machine, and compare."""
-        with self.explained():
-            workspace = self.reading()
+        with self._explained():
+            workspace = self._reading()
             if (model := workspace.study.model) is None:
                 raise InputError("simulator.runs: imported runs have no simulator to replay them.")
             return replay(workspace.runs, workspace.package(model), run)
 
     def predict(self, points: prediction.Points) -> pd.DataFrame:
         """The fitted emulator at some points: a file, or a table with a column per parameter."""
-        with self.explained():
-            return prediction.predict(self.reading(), points)
+        with self._explained():
+            return prediction.predict(self._reading(), points)
 
     def forecast(
         self,
@@ -161,9 +161,9 @@ class Campaign:
         from trajecta.pipeline.forecast.outlook import Outlook
 
         reporter = Reporter(quiet=quiet)
-        with self.explained():
-            request = Request.of(self.study, until)
-            with open_calibrated(self.study, self.store, reporter, client=client) as workspace:
+        with self._explained():
+            request = Request.of(self._study, until)
+            with open_calibrated(self._study, self.store, reporter, client=client) as workspace:
                 forecast = make_forecast(workspace, request, retry_failed=retry_failed)
         reporter.say("\n".join(Outlook(forecast).sentences()))
         for text in forecast.attrs["warnings"]:
@@ -175,8 +175,8 @@ class Campaign:
         from trajecta.pipeline.forecast.backtest import score_stored
         from trajecta.pipeline.forecast.outlook import Outlook
 
-        with self.explained():
-            return score_stored(self.study, Outlook.of(self.reading().store))
+        with self._explained():
+            return score_stored(self._study, Outlook.of(self._reading().store))
 
     def backtest(
         self, cutoffs: Sequence[When] = (), client: Client | None = None, *, quiet: bool = False
@@ -184,18 +184,18 @@ class Campaign:
         """The scores of the forecasts that the campaign would have made at earlier times."""
         from trajecta.pipeline.forecast.backtest import backtest, earlier_studies
 
-        with self.explained():
-            studies, reporter = earlier_studies(self.study, cutoffs), Reporter(quiet=quiet)
-            with open_calibrated(self.study, self.store, reporter, client=client) as workspace:
+        with self._explained():
+            studies, reporter = earlier_studies(self._study, cutoffs), Reporter(quiet=quiet)
+            with open_calibrated(self._study, self.store, reporter, client=client) as workspace:
                 return backtest(workspace, studies)
 
-    def reading(self) -> Workspace:
+    def _reading(self) -> Workspace:
         """A workspace that reads the store and takes no lock."""
         store = Store(self.store)
-        return Workspace(adopt(self.study, store), store, store.runs(), Reporter(quiet=True))
+        return Workspace(adopt(self._study, store), store, store.runs(), Reporter(quiet=True))
 
     @contextlib.contextmanager
-    def explained(self) -> Iterator[None]:
+    def _explained(self) -> Iterator[None]:
         """Give errors the campaign's own two classes, and the file's name if it is at fault."""
         try:
             yield

@@ -40,8 +40,8 @@ def submit(
     run += [f"--set={override}" for override in overrides or ()]
     run += ["--retry-failed"] * retry_failed + ["--widen"] * widen
     # Whatever would stop the job in its first second is better heard now than after the queue.
-    with campaign.explained():
-        study = campaign.study
+    with campaign._explained():
+        study = campaign._study
         if forecast:
             _check_forecast(campaign, widen=widen)
         elif existing := existing_store(store):
@@ -65,7 +65,7 @@ def _check_forecast(campaign: Campaign, *, widen: bool) -> None:
 
     if widen:
         raise InputError("--widen is for a calibration. Leave it out with --forecast.")
-    Request.of(campaign.reading().study)
+    Request.of(campaign._reading().study)
 
 
 def waiting_driver(store: Path) -> str | None:

@@ -107,7 +107,7 @@ def copy_of(tmp_path, monkeypatch):
 
 
 def test_the_quantile_method_stores_a_posterior_in_arvizs_conventions(quantile_folder):
-    tree = campaign(quantile_folder, "quantile").reading().store.tree()
+    tree = campaign(quantile_folder, "quantile")._reading().store.tree()
     rate = tree["posterior"]["rate"]
     assert rate.dims == ("chain", "draw")
     assert_covers(rate, TRUTH["rate"])
@@ -128,7 +128,7 @@ def test_the_quantile_method_stores_a_posterior_in_arvizs_conventions(quantile_f
 
 
 def test_short_chains_thin_points_and_constant_outputs_are_warned_of(quantile_folder):
-    warnings = warnings_of(campaign(quantile_folder, "quantile").reading().store.tree())
+    warnings = warnings_of(campaign(quantile_folder, "quantile")._reading().store.tree())
     assert "have not converged" in warnings
     assert "leaves out 1 point with fewer than 10" in warnings
     assert '"flat" is constant' in warnings
@@ -155,7 +155,7 @@ def test_new_data_recalibrates_without_a_new_fit(quantile_folder, copy_of, clien
 
 def test_the_dynamic_method_predicts_past_the_last_observation(dynamic_folder):
     calibrated = campaign(dynamic_folder, "dynamic")
-    workspace = calibrated.reading()
+    workspace = calibrated._reading()
     method = method_class("dynamic")(workspace.study, workspace)
     x, curves = method.sample_curves(150, np.random.default_rng(0))
     assert_covers(x[:, 0], TRUTH["rate"])
@@ -245,15 +245,15 @@ def test_outputs_at_one_time_are_calibrated_with_sampled_hyperparameters(tmp_pat
 
 def test_a_method_that_cannot_use_a_prior_says_so(tmp_path):
     file = write_example("h1n1", tmp_path)[0]
-    assert not Campaign.from_file(file).study.warnings
-    (warning,) = Campaign.from_file(file, {"method": {"name": "ensemble"}}).study.warnings
+    assert not Campaign.from_file(file)._study.warnings
+    (warning,) = Campaign.from_file(file, {"method": {"name": "ensemble"}})._study.warnings
     assert warning.startswith("parameters.holiday_reduction.prior")
 
 
 def test_results_of_other_settings_are_not_passed_off_as_current(dynamic_folder):
     with pytest.raises(InputError, match="Do trajecta run first"):
         campaign(dynamic_folder, "dynamic", order=1).predict(TRUTH)
-    workspace = campaign(dynamic_folder, "dynamic", lags="observed").reading()
+    workspace = campaign(dynamic_folder, "dynamic", lags="observed")._reading()
     method = method_class("dynamic")(workspace.study, workspace)
     with pytest.raises(InputError, match="holds no posterior"):
         method.sample_points(1, np.random.default_rng(0))
@@ -288,7 +288,7 @@ def test_runs_that_cannot_be_emulated_are_refused(
 )
 def test_unworkable_settings_are_refused_before_any_run(tmp_path, example, overrides, message):
     file = write_example(example, tmp_path)[0]
-    assert Campaign.from_file(file).study.comparison
+    assert Campaign.from_file(file)._study.comparison
     with pytest.raises(InputError, match=message):
         Campaign.from_file(file, overrides).check()
 

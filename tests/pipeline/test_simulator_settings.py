@@ -87,7 +87,7 @@ def test_the_boarding_school_example_finds_runs_like_the_one_that_made_its_data(
         file, {"method": method, "design.points": 60, "design.replicates": 3}
     )
     truth = {"transmission": 2.5, "days_infectious": 1.5, "days_in_bed": 2.2}
-    study = campaign.study
+    study = campaign._study
     run = study.simulator(truth | study.settings.simulator.fixed, 1978, study.clock.times)
     np.testing.assert_array_equal(pd.read_csv(data)["in_bed"], run["in_bed"][1:])
     assert campaign.run(client, quiet=True)["matches"].sizes["match"] > 0
