@@ -152,7 +152,8 @@ def fit_separable(
         return gp.log_likelihood / y.size, gp.gradient() / y.size
 
     def pack(lengthscale: float, time_lengthscale: float, odds: float, nugget: float) -> Array:
-        return np.log(np.array([*[lengthscale] * inputs, time_lengthscale, odds, nugget]))
+        values = [*[lengthscale] * inputs, time_lengthscale, odds, nugget]
+        return np.log(np.array(values, dtype=np.float64))
 
     best = maximise(
         objective,

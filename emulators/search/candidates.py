@@ -90,7 +90,8 @@ class Scout:
         """In any direction, ``(count, d)``."""
         inputs = self.window.runs.x.shape[1]
         directions = self.rng.standard_normal((count, inputs)) / inputs**0.5
-        return directions * self.lengths(count, shortest, longest)
+        steps: Array = directions * self.lengths(count, shortest, longest)
+        return steps
 
     def lengths(self, count: int, shortest: float, longest: float) -> Array:
         """Log-uniform, ``(count, 1)``."""

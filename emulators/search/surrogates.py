@@ -158,7 +158,8 @@ class SeedBlindSurrogate:
 def _taming(window: Window) -> Array:
     """A factor ``(runs, 1)`` that draws remote runs in, for GPs that cannot doubt single runs."""
     beyond = window.remoteness.clip(min=1)[:, None]
-    return (1 + np.log(beyond)) / beyond
+    factor: Array = (1 + np.log(beyond)) / beyond
+    return factor
 
 
 def _trajectories(window: Window) -> list[tuple[Runs, Array, Array]]:
