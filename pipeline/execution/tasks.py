@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from distributed import get_worker
-from distributed.utils import thread_state
 
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
 from trajecta.pipeline.runs import Array, Results, RunIds, Seeds
@@ -78,5 +77,6 @@ def slot_name() -> str:
 
 
 def _is_cancelled() -> bool:
-    task = get_worker().state.tasks.get(thread_state.key)
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
     return task is None or task.state == "cancelled"
