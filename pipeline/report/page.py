@@ -89,9 +89,8 @@ def _pictures(results: Results, exhibit: Exhibit) -> Iterator[Picture]:
             yield _draw(results, exhibit, title, options)
         except NothingToDraw:
             continue
-        except (
-            Exception
-        ) as error:  # As when a live driver replaces the group. The rest still holds.
+        except Exception as error:
+            # As when a live driver replaces the group. The rest still holds.
             reason = f"could not be drawn ({type(error).__name__}: {error})."
             Reporter().warn(f'The figure "{title}" {reason}')
             yield Picture(title, f"This figure {reason}")

@@ -68,6 +68,7 @@ def save_wave(
         attrs={
             "volume": region.volume,
             "volume_error": region.error,
+            "cutoff": problem.criteria.cutoff,
             "emulator": record.emulator,
             "reason": record.reason,
             "uncertainty": record.uncertainty,

@@ -199,4 +199,4 @@ def _of_wave(results: Results, group: str, wave: int | None) -> xr.Dataset:
 
 
 def _cutoff(results: Results) -> float:
-    return float(results.campaign["method"]["cutoff"])
+    return float(_of_wave(results, "waves", 1).attrs["cutoff"])
