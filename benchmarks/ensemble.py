@@ -91,35 +91,48 @@ def campaign(simulator: Mapping[str, Any], runs: int) -> Measured:
         return Measured(seconds, driver, max(peak) / 1e6, stored, len(list(files)))
 
 
-def growth(simulator: Mapping[str, Any], sizes: list[int]) -> Measured:
-    """Print a row per size, each from a process of its own, and give the last."""
+def apart(simulator: Mapping[str, Any], runs: int) -> Measured:
+    """A campaign in a process of its own, whose peak memory is then the driver's."""
+    with ProcessPoolExecutor(1, mp_context=SPAWN) as pool:
+        return pool.submit(campaign, simulator, runs).result()
+
+
+def print_growth(results: Mapping[int, Measured]) -> None:
     rows = []
-    for runs in sizes:
-        with ProcessPoolExecutor(1, mp_context=SPAWN) as pool:
-            result = pool.submit(campaign, simulator, runs).result()
+    for runs, result in results.items():
         figures = (result.stored_megabytes, result.driver_megabytes, result.worker_megabytes)
         sizes_shown = [f"{figure:,.0f}" for figure in figures]
         rows.append([f"{runs:,}", f"{result.seconds:.1f}", *sizes_shown, result.files_per_output])
     header = ["Runs", "Seconds", "Trajectories, MB", "Driver's peak, MB", "A worker's peak, MB"]
     print_table([*header, "Files per output"], rows)
-    return result
 
 
-def throughput(runs: int = 100_000) -> None:
-    with ProcessPoolExecutor(2, mp_context=SPAWN) as pool:
-        bare = max(pool.map(bare_loop, [runs // 2] * 2))
-    ours = growth({"model": "chicago_seir"}, [runs // 4, runs]).seconds
+def throughput(runs: int = 100_000, rounds: int = 3) -> None:
+    """The two take turns, since a shared machine's speed drifts."""
+    simulator, bare, ours = {"model": "chicago_seir"}, [], []
+    for _ in range(rounds):
+        with ProcessPoolExecutor(2, mp_context=SPAWN) as pool:
+            bare.append(max(pool.map(bare_loop, [runs // 2] * 2)))
+        ours.append(apart(simulator, runs))
+    seconds = [each.seconds for each in ours]
     print_table(
-        ["", "Seconds", "Runs a second", "Share"],
+        ["", "Seconds, each round", "Runs a second", "Share"],
         [
-            [name, f"{seconds:.1f}", f"{runs / seconds:,.0f}", f"{bare / seconds:.0%}"]
-            for name, seconds in (("Two bare loops", bare), ("Trajecta, two workers", ours))
+            [
+                name,
+                ", ".join(f"{each:.1f}" for each in times),
+                f"{rounds * runs / sum(times):,.0f}",
+                f"{sum(bare) / sum(times):.0%}",
+            ]
+            for name, times in (("Two bare loops", bare), ("Trajecta, two workers", seconds))
         ],
     )
+    print_growth({runs // 4: apart(simulator, runs // 4), runs: ours[-1]})
 
 
 def million() -> None:
-    growth({"function": line, "outputs": {"y": "level"}}, [250_000, 500_000, 1_000_000])
+    simulator = {"function": line, "outputs": {"y": "level"}}
+    print_growth({runs: apart(simulator, runs) for runs in (250_000, 500_000, 1_000_000)})
 
 
 if __name__ == "__main__":

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from trajecta.emulators.gp import Array
+if TYPE_CHECKING:
+    from trajecta.emulators.gp import Array
 
 # Past this size the closest pair hardly matters, and the matrix of distances would be large.
 LARGEST_OPTIMISED = 2000

@@ -28,7 +28,7 @@ STATISTICS = {
     "skewness": "m3 / m2^1.5; NaN where all runs are equal",
     "kurtosis": "m4 / m2^2 - 3, so 0 for a normal; NaN where all runs are equal",
 }
-RUNS_PER_BLOCK = 4096
+RUNS_PER_BLOCK = 8192
 VALUES_IN_MEMORY = 2**22
 # Less work than this is done sooner than a cluster would start for it.
 SMALL_VALUES = 2**18

@@ -116,14 +116,13 @@ class Workspace:
 
         courier: Courier[int] = Courier(self.pool, retries=self.study.settings.cluster.retries)
         waiting = enumerate(items)
+        answers: list[tuple[int, Any]] = []
         with contextlib.closing(courier):
             while True:
                 while len(courier) < max(self.pool.slots(), 1) and (item := next(waiting, None)):
                     courier.send(item[0], name, function, item[1])
-                if not len(courier):
-                    return
-                self.tick(self.runs)
-                for index, answer in courier.receive(0.1):
+                # Only now, so that the workers are busy while the caller stores these.
+                for index, answer in answers:
                     if isinstance(answer, Lost):
                         raise CampaignError(
                             f'A "{name}" task lost its worker {answer.attempts} times. Give the '
@@ -132,6 +131,10 @@ class Workspace:
                     if isinstance(answer, BaseException):
                         raise answer
                     yield index, answer
+                if not len(courier):
+                    return
+                self.tick(self.runs)
+                answers = courier.receive(0.1)
 
     def package(self, model: Runnable) -> Package:
         limits = self.study.settings.cluster

@@ -44,6 +44,8 @@ class Driver:
 
     def run(self, asker: Asker) -> None:
         """Return once nothing is asked for and nothing is pending."""
+        if self._model is not None and not len(self._table):
+            self._workspace.pool.poll()  # Runs are certain, so workers start while they are chosen.
         asker.tell(np.flatnonzero(self._table.status >= Status.DONE))
         self.finish(self._table.having(Status.PLANNED), asker)
 

@@ -161,8 +161,8 @@ class Column:
 
 def chunk_rows_for(width: int) -> int:
     """Rows per chunk for ``width`` numbers a row: few files, yet quick to rewrite for one row."""
-    half_megabyte = 2 ** int(np.log2(max(65_536 // width, 1)))
-    return min(max(half_megabyte, min(256, 8 * half_megabyte)), 4096)
+    megabyte = 2 ** int(np.log2(max(131_072 // width, 1)))
+    return min(max(megabyte, min(256, 4 * megabyte)), 4096)
 
 
 def write_labels(path: Path, values: ArrayLike) -> None:
