@@ -57,6 +57,9 @@ class FunctionSimulator:
 def from_callable(function: Callable[..., Any], outputs: Mapping[str, Kind]) -> FunctionSimulator:
     """A simulator from a function in hand, as in a notebook."""
     name = getattr(function, "__name__", type(function).__name__)
+    # Under multiprocessing a script goes by this name, which workers cannot import.
+    if (script := sys.modules["__main__"]).__name__ == "__mp_main__":
+        cloudpickle.register_pickle_by_value(script)
     try:
         # The pickle holds whatever the function captures, which its source does not show.
         pickled = cloudpickle.dumps(function)

@@ -122,3 +122,24 @@ def test_what_a_closure_captures_counts_in_its_digest_and_must_be_sendable():
     assert closing_over(1).digest == closing_over(1).digest != closing_over(2).digest
     with pytest.raises(SimulatorError, match="cannot be sent to workers"):
         closing_over(threading.Lock())
+
+
+SPAWNING_SCRIPT = """
+import multiprocessing, pathlib, cloudpickle
+from trajecta.simulators.function import from_callable
+
+def run(params, seed, times):
+    return {"y": seed + 1}
+
+def send():
+    pathlib.Path("sent").write_bytes(cloudpickle.dumps(from_callable(run, {"y": "level"})))
+
+if __name__ == "__main__":
+    multiprocessing.get_context("spawn").Process(target=send).start()
+"""
+
+
+def test_a_scripts_function_can_be_sent_from_a_process_that_the_script_spawned(tmp_path):
+    (tmp_path / "script.py").write_text(SPAWNING_SCRIPT)
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True)
+    assert pickle.loads((tmp_path / "sent").read_bytes())({}, 4, TIMES) == {"y": 5}
