@@ -33,6 +33,8 @@ class _World(NamedTuple):
     cell: Indices
     recovery: NDArray[np.int32]
     """The step in which each infected agent recovers."""
+    susceptible: Indices
+    """In their own order. Sorting them from the last step's order by cell is slower."""
     infected: Indices
     acting: NDArray[np.bool_]
     """Whether each agent has had, or is queued for, a turn as one of the infected."""
@@ -52,6 +54,7 @@ def simulate(schedule: Schedule, times: Array, pictures: NDArray[np.int32] | Non
         state=np.zeros(agents, np.uint8),
         cell=np.empty(agents, np.uint32),
         recovery=np.empty(agents, np.int32),
+        susceptible=np.empty(agents, np.uint32),
         infected=np.empty(agents, np.uint32),
         acting=np.zeros(agents, np.bool_),
         queue=np.empty(agents, np.uint32),
@@ -117,9 +120,9 @@ def _start(world: _World, key: Key, params: Array) -> int:
             world.infected[infected] = agent
             infected += 1
         else:
-            world.queue[susceptible] = agent
+            world.susceptible[susceptible] = agent
             susceptible += 1
-    _sort(world.queue[:susceptible], world.cell, world.occupants[0], world.bounds[0])
+    _sort(world.susceptible[:susceptible], world.cell, world.occupants[0], world.bounds[0])
     return infected
 
 
@@ -162,13 +165,15 @@ def _move_recovered(world: _World, turns: Key) -> None:
 
 @inline
 def _move_susceptible(world: _World, turns: Key, before: int) -> None:
-    movers, count = world.queue, 0
-    for agent in world.occupants[before, : world.bounds[before, -1]]:
+    movers, directions, count = world.susceptible, world.queue, 0
+    for agent in movers[: world.bounds[before, -1]]:
         movers[np.uint32(count)] = agent
         world.acting[agent] = caught = world.state[agent] != SUSCEPTIBLE
         count += not caught
-    for agent in movers[:count]:
-        world.cell[agent] = world.neighbours[world.cell[agent], _draw(turns, agent)[1]]
+    for k in range(count):  # A loop of its own, so that it can use vector instructions.
+        directions[k] = _draw(turns, movers[k])[1]
+    for k in range(count):
+        world.cell[movers[k]] = world.neighbours[world.cell[movers[k]], directions[k]]
     _sort(movers[:count], world.cell, world.occupants[1 - before], world.bounds[1 - before])
 
 
