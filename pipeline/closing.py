@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
+from trajecta.pipeline.methods import JUDGED_BY_MATCHES
 from trajecta.pipeline.status import CampaignStatus
 from trajecta.pipeline.wording import counted, timespan
 
@@ -17,7 +18,8 @@ def summary(status: CampaignStatus) -> str:
     lines = [
         f"{status.state.capitalize()}: {status.method} on {status.simulator}, {', '.join(tally)}."
     ]
-    if status.best_distance is not None and status.matches is not None:
+    scored = status.best_distance is not None and status.method in JUDGED_BY_MATCHES
+    if scored and status.matches is not None:
         limits = {f"{tolerance:.3g}" for tolerance in status.tolerances.values()}
         within = f"distance {limits.pop()}" if len(limits) == 1 else "the tolerances"
         lines.append(
@@ -66,10 +68,11 @@ def details(status: CampaignStatus) -> Iterator[str]:
 def next_steps(status: CampaignStatus, *, file: Path | None) -> str:
     """Commands worth running next. A method's own may hold ``{store}`` and ``{file}``."""
     steps = list((status.findings or {}).get("next_steps", []))
-    if status.matches:
+    matched = status.matches and status.method in JUDGED_BY_MATCHES
+    if matched:
         steps.insert(0, "trajecta export {store} --what matches   # the matching runs")
     steps.append("trajecta report {store}   # the verdict and the figures, as one HTML file")
-    if status.matches and status.simulator != "imported runs":
+    if matched and status.simulator != "imported runs":
         steps.append("trajecta forecast {file}   # look ahead, under any [scenarios]")
     if status.failed and status.simulator != "imported runs":
         steps.append("trajecta run {file} --retry-failed   # once the cause is mended")

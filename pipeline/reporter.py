@@ -13,6 +13,8 @@ from rich.table import Column
 
 from trajecta.pipeline.wording import counted
 
+LONGEST_PAUSE = 300.0
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -48,8 +50,7 @@ class Reporter:
         self._console = Console(stderr=True, highlight=False, markup=False, emoji=False)
         self._bar: tuple[Bar, TaskID] | None = None
         self._began = time.monotonic()
-        self._next_line = 0.0
-        self._last_note = ""
+        self._last_line: tuple[Progress | None, float] = None, 0.0
 
     def say(self, text: str) -> None:
         if not self._quiet:
@@ -71,10 +72,11 @@ class Reporter:
             )
             return
         elapsed = time.monotonic() - self._began
-        if elapsed >= self._next_line or progress.note not in ("", self._last_note):
-            # Lines thin out, so that the log of a day-long job stays readable.
-            self._next_line = elapsed + min(max(5.0, elapsed / 10), 300.0)
-            self._last_note = progress.note
+        # Lines thin out, so that the log of a day-long job stays readable.
+        last, quiet_since = self._last_line
+        pause = LONGEST_PAUSE if progress == last else min(max(5.0, elapsed / 10), LONGEST_PAUSE)
+        if last is None or elapsed >= quiet_since + pause or progress.note not in ("", last.note):
+            self._last_line = progress, elapsed
             self._print(f"[{time.strftime('%H:%M:%S')}] {progress}")
 
     def end_progress(self) -> None:

@@ -13,6 +13,7 @@ from trajecta.pipeline.dashboard import campaign_page
 from trajecta.pipeline.errors import CampaignError, InputError
 from trajecta.pipeline.execution.model import Runnable
 from trajecta.pipeline.execution.sandbox import Package
+from trajecta.pipeline.methods import JUDGED_BY_MATCHES
 from trajecta.pipeline.reporter import Progress, Reporter
 from trajecta.pipeline.runs import Seeds, Status
 from trajecta.pipeline.scores import Scores
@@ -203,7 +204,9 @@ class Workspace:
         done, failed = table.count(Status.DONE), table.count(Status.FAILED)
         total, figures = len(table) - failed, {}
         if table is self.runs:
-            total = max(total, self.study.settings.method.runs or 0)
-            figures = self.scores.figures()
-            del figures["best_run"]
+            method = self.study.settings.method
+            total = max(total, method.runs or 0)
+            if method.name in JUDGED_BY_MATCHES:
+                figures = self.scores.figures()
+                del figures["best_run"]
         return Progress(done, failed, total, self.pool.slots(), self.pool.note, **figures)

@@ -16,6 +16,8 @@ METHODS = {
     "search": "trajecta.pipeline.methods.search:Search",
     "surface": "trajecta.pipeline.methods.surface:ResponseSurface",
 }
+JUDGED_BY_MATCHES = frozenset({"ensemble", "search"})
+"""Beside a posterior or a region, matches are a by-product, and having none is no bad sign."""
 
 
 def method_class(name: str) -> type[Method]:

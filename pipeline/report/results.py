@@ -14,6 +14,7 @@ from trajecta.pipeline.clock import Clock
 from trajecta.pipeline.comparison import Comparison
 from trajecta.pipeline.errors import InputError, suggest
 from trajecta.pipeline.forecast.outlook import Outlook
+from trajecta.pipeline.methods import JUDGED_BY_MATCHES
 from trajecta.pipeline.observations.series import Kind, Series
 from trajecta.pipeline.runs import Array, RunIds, Status
 from trajecta.pipeline.scores import Scores
@@ -96,8 +97,7 @@ class Results:
 
     @property
     def judged_by_matches(self) -> bool:
-        """Whether matches are the result, as they are not beside a posterior or a region."""
-        return bool(self.comparison) and self.method in ("search", "ensemble")
+        return bool(self.comparison) and self.method in JUDGED_BY_MATCHES
 
     @cached_property
     def outlook(self) -> Outlook:

@@ -167,7 +167,10 @@ class Bayesian(Ensemble, ABC):
                 *diagnostics.against_the_edge(draws, self._study.space),
                 *diagnostics.against_the_prior(draws, self._study.space),
             ],
-            next_steps=["trajecta export {store} --what posterior   # the draws"],
+            next_steps=[
+                "trajecta export {store} --what posterior   # the draws",
+                "trajecta forecast {file}   # look ahead, under any [scenarios]",
+            ],
         )
 
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[Array, np.ndarray]:

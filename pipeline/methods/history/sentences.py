@@ -47,7 +47,7 @@ def describe_verdicts(problem: Problem, wave: Wave) -> Iterator[str]:
     if widened:
         yield f"widened {len(widened)} {of} to pass the diagnostics: {_listed(widened)}."
     if aside:
-        yield f"set aside {len(aside)} {of}, which failed even so widened: {_listed(aside)}."
+        yield f"set aside {len(aside)} {of}, which failed even when widened: {_listed(aside)}."
 
 
 def describe_conflict(problem: Problem, waves: Sequence[Wave], nearest: Array) -> str:
