@@ -10,6 +10,7 @@ from trajecta.emulators.search import Search, Strategy, Target
 from trajecta.emulators.search.components import Components
 from trajecta.emulators.search.history import WINDOW, History
 from trajecta.emulators.search.thompson import best_addition
+from trajecta.pipeline.methods.search.findings import FORGETFUL, STEP
 
 TIMES = np.linspace(0, 1, 4)
 
@@ -72,7 +73,7 @@ def test_every_emulator_closes_in(strategy):
 def test_seeds_that_carry_no_information_are_found_out_and_runs_go_to_the_best_x():
     search = searching()
     history = spend(search, 100, lambda x, seed: curve(x, seed + zlib.crc32(x.tobytes())))
-    assert search.surrogate().memory(0.02) < 0.3
+    assert search.surrogate().memory(STEP) < FORGETFUL
     assert np.abs(np.median(history.runs.x[60:], axis=0) - [0.5, 0.4]).max() < 0.1
 
 

@@ -16,7 +16,7 @@ from trajecta.pipeline.wording import counted
 from trajecta.pipeline.workspace import Workspace
 
 STEP = 0.02
-FORGETFUL = 0.3
+FORGETFUL = 0.5
 """A correlation across `STEP` below which a seed's second run is no better than a new seed's."""
 FEWEST_REPEATS = 5
 CLOSEST = 10
