@@ -18,10 +18,12 @@ def summary(status: CampaignStatus) -> str:
     lines = [
         f"{status.state.capitalize()}: {status.method} on {status.simulator}, {', '.join(tally)}."
     ]
-    scored = status.best_distance is not None and status.method in JUDGED_BY_MATCHES
-    if scored and status.matches is not None:
+    judged = status.best_distance is not None and status.method in JUDGED_BY_MATCHES
+    if judged and status.matches is not None:
         limits = {f"{tolerance:.3g}" for tolerance in status.tolerances.values()}
         within = f"distance {limits.pop()}" if len(limits) == 1 else "the tolerances"
+        if status.scored < status.done:
+            within += f" in the first {counted(status.scored, 'run')}"
         lines.append(
             f"{counted(status.matches, 'match')} within {within}, from "
             f"{counted(status.distinct_seeds or 0, 'distinct seed')}. "

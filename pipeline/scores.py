@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from trajecta.pipeline.comparison import Comparison
-from trajecta.pipeline.runs import Array, RunIds
+from trajecta.pipeline.runs import Array, RunIds, Status
 from trajecta.pipeline.store.table import RunTable
 
 if TYPE_CHECKING:
@@ -73,6 +73,7 @@ class Scores:
             coords={"output": outputs, "parameter": self._table.parameters},
             attrs=self.figures()
             | {
+                "scored": self._table.count(Status.DONE),
                 "tolerances": dict(zip(outputs, self._comparison.tolerances.tolist(), strict=True)),
                 "closest_runs": self.closest(CLOSEST_KEPT).tolist(),
                 "records": self._records(),

@@ -59,6 +59,8 @@ class CampaignStatus:
     planned: int
     total: int
     """The runs that the campaign wants done, as far as it knows."""
+    scored: int
+    """The runs behind the figures on matches, which a driver updates every few seconds."""
     matches: int | None
     distinct_seeds: int | None
     best_distance: float | None
@@ -97,6 +99,7 @@ def read_status(path: str | os.PathLike[str]) -> CampaignStatus:
         failed=table.count(Status.FAILED),
         planned=planned,
         total=done if finished else max(done + planned, method.get("runs", 0)),
+        scored=scores.get("scored", done),
         matches=scores.get("matches"),
         distinct_seeds=scores.get("distinct_seeds"),
         best_distance=scores.get("best_distance"),

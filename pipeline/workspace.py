@@ -183,7 +183,7 @@ class Workspace:
         if (began := time.monotonic()) > self._next_publish:
             self.publish_matches()
             took = time.monotonic() - began
-            self._next_publish = time.monotonic() + max(PUBLISH_SECONDS, 50 * took)
+            self._next_publish = time.monotonic() + max(PUBLISH_SECONDS, 20 * took)
 
     def publish_matches(self) -> None:
         done = self.runs.count(Status.DONE)

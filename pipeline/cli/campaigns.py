@@ -26,7 +26,7 @@ def init(
         str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(example_names())}.")
     ],
 ) -> None:
-    """Write a commented, runnable example and its data to the current folder."""
+    """Write a runnable example and its data to the current folder."""
     files = write_example(name, Path())
     tell(f"Wrote {', '.join(file.name for file in files)}. Next: trajecta run {name}.toml")
 

@@ -34,7 +34,7 @@ def forecast(
     retry_failed: RetryFailed = False,
     quiet: Quiet = False,
 ) -> None:
-    """Project the calibrated campaign under each scenario, and print a summary as CSV."""
+    """Project the calibrated campaign under each scenario. Prints a summary as CSV."""
     from trajecta.pipeline.forecast.outlook import Outlook
 
     campaign = load(file, ["forecast.noise=true"] * noise + (overrides or []))
@@ -44,7 +44,7 @@ def forecast(
 
 
 def score(file: File, overrides: Overrides = None) -> None:
-    """Score the stored forecast against data that has come since, beside a naive forecast."""
+    """Score the stored forecast against later data. A naive forecast is scored beside it."""
     _print_scores(load(file, overrides).score(), quiet=False)
 
 
@@ -56,7 +56,7 @@ def backtest(
     overrides: Overrides = None,
     quiet: Quiet = False,
 ) -> None:
-    """Calibrate and forecast as of earlier dates, and score that beside a naive forecast."""
+    """Forecast as of earlier dates, and score that. A naive forecast is scored beside it."""
     with resumable():
         scores = load(file, overrides).backtest(cutoffs.replace(",", " ").split(), quiet=quiet)
     _print_scores(scores, quiet=quiet)

@@ -28,7 +28,7 @@ def submit(
         bool, typer.Option("--forecast", help="Do trajecta forecast instead, to forecast.until.")
     ] = False,
 ) -> None:
-    """Run the campaign with the driver as a SLURM job, which resubmits itself until finished."""
+    """Run the campaign as a SLURM job. The job resubmits itself until it is finished."""
     from trajecta import cluster
     from trajecta.cluster.slurm.driver import submit_driver
     from trajecta.pipeline.session import adopted, existing_store

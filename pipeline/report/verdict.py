@@ -27,7 +27,8 @@ class Verdict:
 def verdict(results: Results, status: CampaignStatus) -> Verdict:
     # A live driver publishes its figures a little behind its runs.
     if results.comparison:
-        status = replace(status, done=len(results.done), **results.scores.figures())
+        done = len(results.done)
+        status = replace(status, done=done, scored=done, **results.scores.figures())
     warnings = list(dict.fromkeys(_warnings(results, status)))
     tone, headline = _outcome(results, status)
     if status.state != "finished":
