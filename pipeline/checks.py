@@ -104,6 +104,8 @@ def _try_runs(study: Study, model: Model) -> tuple[float, list[str]]:
 def _cost(study: Study, seconds: float, done: int) -> str:
     wanted = method_class(study.settings.method.name).planned_runs(study)
     left, workers = max(wanted - done, 0), study.settings.cluster.workers
+    if not left:
+        return "Cost: the store holds as many runs as the method plans."
     size = 8e-6 * wanted * len(study.outputs) * len(study.clock.times)
     return (
         f"Cost: about {counted(left, 'run')} to do, {timespan(left * seconds)} of simulation, or "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
 import sys
@@ -16,6 +17,7 @@ from trajecta.pipeline.errors import InputError, suggest
 from trajecta.pipeline.forecast import hubverse
 from trajecta.pipeline.forecast.outlook import Outlook
 from trajecta.pipeline.forecast.scoring import HUB_LEVELS, stored_scores
+from trajecta.pipeline.output import replacing
 from trajecta.pipeline.reporter import Reporter
 from trajecta.pipeline.runs import RunIds, Status
 from trajecta.pipeline.store.reader import Store
@@ -55,17 +57,17 @@ def export(
         if parquet:
             raise InputError("--format parquet needs a file. Add --output FILE.")
         return _write_csv(frames, sys.stdout)
-    try:
-        if what == "hubverse" and (Path(output).is_dir() or not Path(output).suffix):
-            name = hubverse.path_in_hub(Outlook.of(Store(store)))
-            output = Path(output, f"{name}.{'parquet' if parquet else 'csv'}")
-            output.parent.mkdir(parents=True, exist_ok=True)
+    path = Path(output)
+    if what == "hubverse" and (path.is_dir() or not path.suffix):
+        name = hubverse.path_in_hub(Outlook.of(Store(store)))
+        path /= f"{name}.{'parquet' if parquet else 'csv'}"
+        with contextlib.suppress(OSError):  # Writing the file says why.
+            path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
         if parquet:
-            return _write_parquet(frames, Path(output))
-        with Path(output).open("w", encoding="utf-8", newline="") as file:
+            return _write_parquet(frames, partial)
+        with partial.open("w", encoding="utf-8", newline="") as file:
             return _write_csv(frames, file)
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"--output: cannot write {output} ({error.strerror}).") from error
 
 
 def _runs(store: Store) -> Frames:

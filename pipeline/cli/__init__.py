@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from trajecta.pipeline.cli import campaigns, data, forecasts, stores, submit
-from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.errors import DISK_FULL, CampaignError, InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -55,10 +55,18 @@ def _options(
 def main() -> None:
     """Exit with 0 when done, 2 when the input is at fault, and 1 otherwise."""
     try:
-        app(prog_name="trajecta")
+        try:
+            app(prog_name="trajecta")
+        finally:
+            sys.stdout.flush()
     except CampaignError as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
-    except BrokenPipeError:  # As under `| head`. Python would complain again when it flushes.
+    except OSError as error:
+        if error.errno in DISK_FULL:
+            print(f"Cannot write ({error.strerror}). Free some space.", file=sys.stderr)
+        elif not isinstance(error, BrokenPipeError):  # As under `| head`.
+            raise
+        # Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)

@@ -17,6 +17,7 @@ import jinja2
 import matplotlib.style
 
 from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.output import replacing
 from trajecta.pipeline.report.contents import SECTIONS, Exhibit
 from trajecta.pipeline.report.results import NothingToDraw, Results
 from trajecta.pipeline.report.tables import moment, tables
@@ -47,10 +48,8 @@ def write_report(
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"--output: {path} must be a file in a folder that exists.")
     page = render(results)
-    try:
-        path.write_text(page, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"--output: cannot write {path} ({error.strerror}).") from error
+    with replacing(path) as partial:
+        partial.write_text(page, encoding="utf-8", errors="replace")
     return path
 
 

@@ -10,9 +10,14 @@ from pathlib import Path
 PARTIAL = ".partial"
 
 
+def partial_path(path: Path) -> Path:
+    """An unused name beside ``path``, for its content until that is complete."""
+    return path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+
+
 def write_file(path: Path, content: bytes) -> None:
     """Replace ``path`` in one step. Call `flush` on its folder to make the new name durable."""
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    partial = partial_path(path)
     try:
         with partial.open("wb") as file:
             file.write(content)

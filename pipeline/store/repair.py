@@ -17,6 +17,7 @@ from trajecta.pipeline.runs import Status
 from trajecta.pipeline.store.columns import Column
 from trajecta.pipeline.store.metadata import read_metadata
 from trajecta.pipeline.store.table import LEDGER, LEDGER_ROWS
+from trajecta.pipeline.wording import counted
 
 
 def repair_table(folder: Path) -> list[str]:
@@ -48,7 +49,7 @@ def repair_table(folder: Path) -> list[str]:
     used = len(np.trim_zeros((recorded != Status.UNUSED) | complete, "b"))
     columns["status"].write(rows[:used], status[:used])
     if lost := np.count_nonzero((recorded == Status.DONE) & ~complete):
-        notes.append(f"{lost} runs were marked done but their values are missing. They run again.")
+        notes.append(f"Repeating {counted(lost, 'run')} marked done, whose values are missing.")
     return notes
 
 

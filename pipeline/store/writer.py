@@ -13,7 +13,7 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.errors import DISK_FULL, CampaignError, InputError
 from trajecta.pipeline.runs import Array
 from trajecta.pipeline.store.files import PARTIAL, flush, flush_tree
 from trajecta.pipeline.store.lock import StoreLock
@@ -38,7 +38,7 @@ def locked(path: Path) -> Iterator[StoreLock]:
                     lock.verify()
                     shutil.rmtree(lock.folder / "staging", ignore_errors=True)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             raise CampaignError(
                 f"The disk or quota that holds {path} is full ({error.strerror}). Every run stored "
                 "so far is safe. Free some space, then run the same command to carry on."

@@ -1,5 +1,9 @@
 """The ensemble from campaign file to store, on real Dask workers."""
 
+import resource
+import subprocess
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +12,7 @@ from scipy import stats
 
 from tests.campaigns import (
     CASES,
+    COMMAND,
     DAYS,
     assert_runs_are_true,
     read_group,
@@ -90,6 +95,32 @@ def test_exported_runs_import_to_the_same_summary(finished, tmp_path, ending):
     xr.testing.assert_equal(
         tree["summary"].to_dataset(), read_group(file.with_suffix(".zarr"), "summary")
     )
+
+
+@pytest.mark.parametrize(
+    ("command", "name"), [("export", "runs.csv"), ("export", "runs.parquet"), ("report", "a.html")]
+)
+def test_an_output_that_does_not_fit_leaves_the_old_file(finished, tmp_path, command, name):
+    (tmp_path / name).write_text("old")
+    result = subprocess.run(
+        [*COMMAND, command, finished[0], "--output", tmp_path / name],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)),
+    )
+    assert result.returncode == 1
+    assert result.stderr.endswith("Free some space, or give another --output.\n")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("command", ["export", "status"])
+def test_standard_output_on_a_full_disk_gives_a_message(finished, command):
+    with Path("/dev/full").open("w") as full:
+        result = subprocess.run(
+            [*COMMAND, command, finished[0]], stdout=full, stderr=subprocess.PIPE, text=True
+        )
+    assert result.returncode == 1
+    assert result.stderr == "Cannot write (No space left on device). Free some space.\n"
 
 
 def test_matches_and_summaries_export_as_tables(finished, tmp_path):
