@@ -35,7 +35,7 @@ SECTIONS: dict[str, list[Exhibit]] = {
         Exhibit(
             "Trajectories",
             figures.trajectories,
-            "Each line is one run, as surveillance would have seen it. Dots are the data as "
+            "Each line is one run, as surveillance would have seen it. Any dots are the data as "
             "compared.",
         ),
         Exhibit(
@@ -122,7 +122,7 @@ SECTIONS: dict[str, list[Exhibit]] = {
         Exhibit(
             "Points run",
             figures.parameter_pairs,
-            "Up to six parameters. Matches show where the search found them, and are not a "
+            "Up to six parameters. A search's matches show where it found them, and are not a "
             "sample from the posterior.",
         ),
     ],

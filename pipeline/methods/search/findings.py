@@ -35,8 +35,19 @@ def describe(workspace: Workspace, search: Search, *, stopped: str | None) -> Fi
         next_steps.append("trajecta export {store} --what pareto   # the best compromises")
     closest = workspace.scores.closest(CLOSEST)
     if len(closest) and workspace.scores.misfit[closest[0]] > 1:
-        warnings += [*_misses(workspace, int(closest[0])), *_pressed(workspace, closest)]
+        warnings += _misses(workspace, int(closest[0]))
+        warnings += [
+            f"The closest runs press {name} against its {side} bound, {bound:g}. If that can "
+            f"move, change parameters.{name}.{side} and run again with --widen."
+            for name, side, bound in _pressed(workspace, closest)
+        ]
         next_steps.append(_looser_tolerance(workspace, closest))
+    elif len(matches := workspace.scores.matches()) >= CLOSEST:
+        lines += [
+            f"Most matches have {name} at its {side} bound, {bound:g}. The data may allow other "
+            "values too, which a forecast from these matches would leave out."
+            for name, side, bound in _pressed(workspace, matches)
+        ]
     return Findings(lines, warnings, next_steps)
 
 
@@ -93,16 +104,14 @@ def _misses(workspace: Workspace, run: int) -> Iterator[str]:
         )
 
 
-def _pressed(workspace: Workspace, closest: RunIds) -> Iterator[str]:
-    space, x = workspace.study.space, workspace.runs.x[closest]
+def _pressed(workspace: Workspace, runs: RunIds) -> Iterator[tuple[str, str, float]]:
+    """Each parameter, side and bound at which most of the runs lie."""
+    space, x = workspace.study.space, workspace.runs.x[runs]
     typical = np.median(space.to_unit(x), axis=0)
     for (name, each), middle in zip(space.parameters.items(), typical, strict=True):
         for side, bound in (("low", each.low), ("high", each.high)):
             if abs(middle - float(each.to_unit(np.array(bound)))) <= PRESSED:
-                yield (
-                    f"The closest runs press {name} against its {side} bound, {bound:g}. If that "
-                    f"can move, change parameters.{name}.{side} and run again with --widen."
-                )
+                yield name, side, bound
 
 
 def _looser_tolerance(workspace: Workspace, closest: RunIds) -> str:
