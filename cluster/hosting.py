@@ -18,6 +18,17 @@ from trajecta.cluster.pool import Pool
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.worker import NO_SAMPLING
 
+# Dask gives some children a handler of their own, so their parents' would not catch them.
+NOISY_LOGGERS = (
+    "asyncio",
+    "bokeh",
+    "distributed",
+    "distributed.client",
+    "distributed.gc",
+    "tornado",
+    "tornado.application",
+)
+
 
 def _is_not_a_stray_timer(record: logging.LogRecord) -> bool:
     """Tornado's timers can outlive their event loop, and asyncio complains as they are freed."""
@@ -34,7 +45,7 @@ def library_logs_to(log: Path) -> Iterator[None]:
     handler = logging.FileHandler(log, mode="w", encoding="utf-8", delay=True)
     handler.setFormatter(logging.Formatter("%(asctime)s %(name)s %(levelname)s %(message)s"))
     handler.setLevel(logging.WARNING)
-    loggers = [logging.getLogger(name) for name in ("distributed", "bokeh", "tornado", "asyncio")]
+    loggers = [logging.getLogger(name) for name in NOISY_LOGGERS]
     before = [(logger.handlers, logger.propagate) for logger in loggers]
     for logger in loggers:
         logger.handlers, logger.propagate = [handler], False

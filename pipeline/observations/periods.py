@@ -33,7 +33,7 @@ def period_ends(
     if form == "dates" and step >= 28 and not settings.step:
         days = _days(times, clock)
         months = days.astype("datetime64[M]")
-        last_days = (months + 1).astype("datetime64[D]") - 1
+        last_days = months + np.timedelta64(1, "M") - np.timedelta64(1, "D")
         if step <= 31 and (days == last_days).all():
             return times, "months"
         if step <= 31 and (days == months).all() and _dated_by_first(settings):

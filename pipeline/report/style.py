@@ -231,7 +231,8 @@ class _Calendar(ticker.Locator):
         first, last = (np.datetime64(self.date_at(time), "M") for time in (low, high))
         needed = (high - low) / 30.4 / self._ticks
         step = next((m for m in (1, 2, 3, 6) if m >= needed), 12 * math.ceil(needed / 12))
-        months = np.arange(first, last + 1)
+        month = np.timedelta64(1, "M")
+        months = np.arange(first, last + month, month)
         firsts = months[months.astype(int) % step == 0].astype("datetime64[D]")
         times = (firsts - np.datetime64(self.start, "D")).astype(float)
         return [float(time) for time in times if low <= time <= high]

@@ -209,3 +209,19 @@ class TestSchedulerWithoutWorkers:
             scheduler.close()
             with pytest.raises(ClusterError, match="scheduler"):
                 until_it_raises(pool)
+
+
+def test_every_logger_that_dask_points_at_the_terminal_is_sent_to_the_file(tmp_path):
+    script = """
+import logging, pathlib, distributed
+from trajecta.cluster.hosting import library_logs_to
+names = [name for name in [*logging.root.manager.loggerDict] if logging.getLogger(name).handlers]
+with library_logs_to(pathlib.Path("log")):
+    for name in names:
+        logging.getLogger(name).critical("heard")
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert result.stderr == ""
+    assert "tornado.application CRITICAL heard" in (tmp_path / "log").read_text()
