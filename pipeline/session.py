@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 RECORDED_VERSIONS = ("trajecta", "numpy", "scipy", "numba", "distributed", "zarr", "xarray")
+# Shell lines may hold passwords, and stores and reports are handed on.
+PRIVATE_KEYS: dict[str, Any] = {"cluster": {"prologue": True, "driver": {"prologue"}}}
 
 
 def existing_store(path: Path) -> Store | None:
@@ -173,7 +175,10 @@ def _provenance(study: Study) -> dict[str, Any]:
     return {
         "campaign": json.loads(
             study.settings.model_dump_json(
-                exclude_none=True, by_alias=True, fallback=lambda value: type(value).__name__
+                exclude=PRIVATE_KEYS,
+                exclude_none=True,
+                by_alias=True,
+                fallback=lambda value: type(value).__name__,
             )
         ),
         "identity": identity(study),

@@ -123,6 +123,14 @@ def test_standard_output_on_a_full_disk_gives_a_message(finished, command):
     assert result.stderr == "Cannot write (No space left on device). Free some space.\n"
 
 
+def test_the_store_keeps_no_shell_lines(tmp_path, client):
+    secret = {"prologue": ["export TOKEN=secret"], "account": "epi"}
+    cluster = {"kind": "slurm", "driver": secret, **secret}
+    recorded = run(write_campaign(tmp_path), client, cluster=cluster).attrs["campaign"]["cluster"]
+    assert recorded["account"] == recorded["driver"]["account"] == "epi"
+    assert "secret" not in str(recorded)
+
+
 def test_matches_and_summaries_export_as_tables(finished, tmp_path):
     store = finished[0].with_suffix(".zarr")
     export(store, "matches", tmp_path / "matches.csv")
