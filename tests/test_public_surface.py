@@ -13,6 +13,7 @@ import typer
 from pydantic import BaseModel
 
 from trajecta.cluster import KINDS
+from trajecta.emulators.search import Search
 from trajecta.pipeline import Campaign
 from trajecta.pipeline.cli import app
 from trajecta.pipeline.config.settings import CampaignSettings
@@ -72,9 +73,8 @@ def python_names():
     for module, names in (everything | SHOWN_IN_THE_DOCS).items():
         for name in names:
             thing, full = getattr(import_module(module), name), f"{module}.{name}"
-            plain = (
-                inspect.isfunction(thing) or dataclasses.is_dataclass(thing) or thing is Campaign
-            )
+            plain = inspect.isfunction(thing) or dataclasses.is_dataclass(thing)
+            plain = plain or thing in (Campaign, Search)
             yield from arguments(full, thing) if plain else [f"python {full}"]
             for member in vars(thing) if inspect.isclass(thing) else ():
                 if not member.startswith("_"):
