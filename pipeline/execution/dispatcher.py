@@ -26,6 +26,8 @@ BATCH_SECONDS = 0.5
 CHUNK_SECONDS = 4.0
 # A batch that takes this many times its share hands back what it has.
 OVERRUN = 2.0
+# A batch that has been out for this long, and for this many usual runs, may have hung.
+HUNG_SECONDS, HUNG_FACTOR = 300.0, 20.0
 
 
 class Dispatcher:
@@ -81,6 +83,13 @@ class Dispatcher:
             {"run": int(runs[0]), "runs": len(runs), "worker": worker, "since": since}
             for runs, worker, since in self._courier.running()
         ]
+
+    def may_hang(self) -> bool:
+        """Whether a batch is far overdue, with no time limit to end it."""
+        if self._package.timeout or not self._run_seconds:
+            return False
+        limit = max(HUNG_SECONDS, HUNG_FACTOR * statistics.median(self._run_seconds))
+        return any(time.time() - since > limit for _, _, since in self._courier.running())
 
     def close(self) -> None:
         self._courier.close()

@@ -61,6 +61,11 @@ class Driver:
                     return
                 self._dispatcher.feed()
                 self._workspace.tick(table, self._dispatcher.running())
+                if self._dispatcher.may_hang():
+                    self._workspace.warn(
+                        "A run has taken far longer than the others; trajecta status names it. If "
+                        "it has hung, stop the campaign, set cluster.run_timeout and run it again."
+                    )
                 if len(finished := self._collect(self._dispatcher)):
                     self._stop_if_nothing_works()
                     if asker is not None:
