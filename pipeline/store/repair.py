@@ -48,7 +48,7 @@ def repair_table(folder: Path) -> list[str]:
     # Rows past the last with a status or with data are a plan that was never finished.
     used = len(np.trim_zeros((recorded != Status.UNUSED) | complete, "b"))
     columns["status"].write(rows[:used], status[:used])
-    if lost := np.count_nonzero((recorded == Status.DONE) & ~complete):
+    if lost := int(np.count_nonzero((recorded == Status.DONE) & ~complete)):
         notes.append(f"Repeating {counted(lost, 'run')} marked done, whose values are missing.")
     return notes
 
