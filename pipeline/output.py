@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from trajecta.pipeline.errors import DISK_FULL, CampaignError, InputError
-from trajecta.pipeline.store.files import partial_path
+from trajecta.pipeline.store.files import written_aside
 
 
 @contextlib.contextmanager
@@ -17,15 +17,9 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         if path.exists() and not path.is_file():  # A pipe or a device.
             yield path
-            return
-        target = path.resolve()
-        partial = partial_path(target)
-        try:
-            yield partial
-            partial.replace(target)
-        finally:
-            with contextlib.suppress(OSError):
-                partial.unlink()
+        else:
+            with written_aside(path.resolve()) as partial:
+                yield partial
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         if error.errno in DISK_FULL:

@@ -2,31 +2,35 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import os
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 PARTIAL = ".partial"
 
 
-def partial_path(path: Path) -> Path:
-    """An unused name beside ``path``, for its content until that is complete."""
-    return path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+@contextlib.contextmanager
+def written_aside(path: Path) -> Iterator[Path]:
+    """A name beside ``path`` to write to, which replaces it only if the block succeeds."""
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    try:
+        yield partial
+        partial.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
 
 
 def write_file(path: Path, content: bytes) -> None:
     """Replace ``path`` in one step. Call `flush` on its folder to make the new name durable."""
-    partial = partial_path(path)
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except BaseException:
-        partial.unlink(missing_ok=True)
-        raise
+    with written_aside(path) as partial, partial.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def flush(path: Path) -> None:
