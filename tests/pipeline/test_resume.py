@@ -49,6 +49,12 @@ def is_gone(process):
         return True
 
 
+def identities(runs):
+    """Bit for bit, since a run killed between its values and its timing has a NaN start."""
+    columns = (runs[name].values.view(np.int64).tolist() for name in ("run", "seed", "started"))
+    return set(zip(*columns, strict=True))
+
+
 def test_killed_at_random_moments_a_search_keeps_every_run_and_each_equals_its_replay(tmp_path):
     file = write_campaign(tmp_path, "__import__('time').sleep(0.1)")
     store, rng = file.with_suffix(".zarr"), np.random.default_rng(0)
@@ -64,9 +70,7 @@ def test_killed_at_random_moments_a_search_keeps_every_run_and_each_equals_its_r
             process.kill()
         wait_for(lambda: all(map(is_gone, family)), 30)  # noqa: B023
         runs = assert_runs_are_true(store)
-        now = set(
-            zip(*(runs[name].values.tolist() for name in ("run", "seed", "started")), strict=True)
-        )
+        now = identities(runs)
         assert kept <= now
         assert len(now) >= seen
         kept = now
@@ -80,9 +84,7 @@ def test_killed_at_random_moments_a_search_keeps_every_run_and_each_equals_its_r
     assert result.returncode == 0, result.stderr
     runs = assert_runs_are_true(store)
     assert runs.sizes["run"] == read_group(store).sizes["run"] == 100
-    assert kept <= set(
-        zip(*(runs[name].values.tolist() for name in ("run", "seed", "started")), strict=True)
-    )
+    assert kept <= identities(runs)
     assert Campaign.from_file(file).replay(99).identical
 
 
