@@ -18,6 +18,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import blas
 from scipy.special import expit
 
 from trajecta.emulators.crn.runs import Runs
@@ -75,11 +76,7 @@ class _Covariances:
     def between(
         cls, prior: AdditivePrior, a: Runs, b: Runs, *, seeded: bool = True
     ) -> _Covariances:
-        pairs = np.nonzero(a.same_seed(b) & seeded)
-        steps = a.x[pairs[0]] - b.x[pairs[1]]
-        correlation = prior.seed_kernel(steps, np.zeros((1, a.x.shape[1])))[:, 0].clip(min=1e-100)
-        spreads = prior.spread(a.x)[pairs[0]] * prior.spread(b.x)[pairs[1]]
-        effects = np.outer(spreads, prior.seed_variance) * prior.memory(correlation)
+        pairs, correlation, effects = _seed_effects(prior, a, b, seeded=seeded)
         linear = (a.x - prior.centre) @ (b.x - prior.centre).T
         return cls(prior, linear, prior.surface_kernel(a.x, b.x), pairs, correlation, effects)
 
@@ -90,6 +87,17 @@ class _Covariances:
             matrix += INTERCEPT_VARIANCE
             matrix[self.pairs] += effects
             yield matrix
+
+
+def _seed_effects(
+    prior: AdditivePrior, a: Runs, b: Runs, *, seeded: bool = True
+) -> tuple[tuple[NDArray[np.intp], ...], Array, Array]:
+    """The pairs of runs that have one seed, `seed_kernel` there, and their effects' covariance."""
+    pairs = np.divmod(np.flatnonzero(a.same_seed(b) if seeded else []), len(b))
+    left, right = a.x[pairs[0]], b.x[pairs[1]]
+    correlation = prior.seed_kernel(np.zeros((1, a.x.shape[1])), left - right)[0].clip(min=1e-100)
+    spreads = prior.spread(left) * prior.spread(right)
+    return pairs, correlation, spreads[:, None] * prior.seed_variance * prior.memory(correlation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,21 +164,23 @@ class AdditiveCRNGP:
 
     def mean(self, runs: Runs) -> Array:
         """The posterior mean ``(runs, columns)``. On a new seed it is the surface."""
-        prior, pieces = self.prior, _Covariances.between(self.prior, runs, self.runs)
-        mean: Array = (
-            INTERCEPT_VARIANCE * self._weights.sum(axis=0)
-            + pieces.linear @ self._weights * prior.slope_variance
-            + pieces.smooth @ self._weights * prior.surface_variance
-        )
-        np.add.at(mean, pieces.pairs[0], pieces.effects * self._weights[pieces.pairs[1]])
-        return mean
+        return self.linearise(runs)[0]
 
     def slopes(self, x: Array) -> Array:
         """The Jacobian of the surface's posterior mean, ``(points, columns, d)``."""
-        prior = self.prior
-        trend = (self._weights * prior.slope_variance).T @ (self.runs.x - prior.centre)
-        weights = self._weights * prior.surface_variance
-        return trend + prior.surface_kernel.slopes(x, self.runs.x, weights)
+        return self.linearise(Runs.on_new_seed(x))[1]
+
+    def linearise(self, runs: Runs) -> tuple[Array, Array]:
+        """`mean` and `slopes` together."""
+        prior, weights = self.prior, self._weights
+        trend = (weights * prior.slope_variance).T @ (self.runs.x - prior.centre)
+        mean, slopes = prior.surface_kernel.linearise(
+            runs.x, self.runs.x, weights * prior.surface_variance
+        )
+        mean += INTERCEPT_VARIANCE * weights.sum(axis=0) + (runs.x - prior.centre) @ trend.T
+        pairs, _, effects = _seed_effects(prior, runs, self.runs)
+        np.add.at(mean, pairs[0], effects * weights[pairs[1]])
+        return mean, trend + slopes
 
     def predict(self, runs: Runs) -> tuple[Array, Array]:
         """The mean and variance of what these runs would give, each ``(runs, columns)``."""
@@ -199,11 +209,17 @@ class AdditiveCRNGP:
     def _weights(self) -> Array:
         return np.column_stack([f.solve(y) for f, y in zip(self.factors, self.y.T, strict=True)])
 
+    @cached_property
+    def _whiteners(self) -> list[Array]:
+        """A product with one takes well under half as long as a solve with its factor."""
+        return [factor.whitener() for factor in self.factors]
+
     def _project(self, runs: Runs) -> Iterator[tuple[Array, Array]]:
         """For each column, the posterior mean and the whitened covariance with the data."""
         crosses = _Covariances.between(self.prior, runs, self.runs)
-        for cross, factor, weights in zip(crosses, self.factors, self._weights.T, strict=True):
-            yield cross @ weights, factor.whiten(cross.T)
+        for cross, whitener, weights in zip(crosses, self._whiteners, self._weights.T, strict=True):
+            mean = cross @ weights
+            yield mean, blas.dtrmm(1.0, whitener, cross.T, lower=True, overwrite_b=True)
 
     def _draw(self, runs: Runs, own: _Covariances, count: int, rng: np.random.Generator) -> Array:
         draws = []

@@ -19,15 +19,26 @@ def _gaussian(squared: Array) -> Array:
 
 
 def _matern52(squared: Array) -> Array:
-    root = np.sqrt(5 * squared)
-    correlation: Array = (1 + root + 5 / 3 * squared) * np.exp(-root)
-    return correlation
+    return _matern52_with_decay(squared)[0]
 
 
 def _matern52_decay(squared: Array) -> Array:
-    root = np.sqrt(5 * squared)
-    decay: Array = 5 / 3 * (1 + root) * np.exp(-root)
-    return decay
+    return _matern52_with_decay(squared)[1]
+
+
+def _matern52_with_decay(squared: Array) -> tuple[Array, Array]:
+    # In place, since a search spends much of its time here and new arrays cost as much as the sums.
+    decay = 5 * squared
+    np.sqrt(decay, out=decay)
+    correlation = np.negative(decay)
+    np.exp(correlation, out=correlation)
+    decay += 1
+    decay *= correlation
+    correlation *= squared
+    correlation *= 5 / 3
+    correlation += decay
+    decay *= 5 / 3
+    return correlation, decay
 
 
 def _matern32(squared: Array) -> Array:
@@ -102,13 +113,20 @@ class Kernel:
 
     def slopes(self, a: Array, b: Array, weights: Array) -> Array:
         """The Jacobian ``(n, k, d)`` of ``self(a, b) @ weights`` in each row of ``a``."""
+        return self.linearise(a, b, weights)[1]
+
+    def linearise(self, a: Array, b: Array, weights: Array) -> tuple[Array, Array]:
+        """``self(a, b) @ weights`` and its `slopes`, for little more than the cost of one."""
         left, right = self._scale(a), self._scale(b)
-        decay = _PROFILES[self.family][1](cdist(left, right, "sqeuclidean"))
-        pull = np.tensordot(decay, weights[:, :, None] * right[:, None, :], axes=1)
-        slopes: Array = (
-            pull - (decay @ weights)[:, :, None] * left[:, None, :]
-        ) / self.lengthscales
-        return slopes
+        squared = cdist(left, right, "sqeuclidean")
+        if self.family == "matern52":
+            correlation, decay = _matern52_with_decay(squared)
+        else:
+            correlation, decay = (profile(squared) for profile in _PROFILES[self.family])
+        moments = (weights[:, :, None] * right[:, None, :]).reshape(len(b), -1)
+        pull = (decay @ moments).reshape(len(a), weights.shape[1], a.shape[1])
+        slopes = (pull - (decay @ weights)[:, :, None] * left[:, None, :]) / self.lengthscales
+        return correlation @ weights, slopes
 
     def _scale(self, x: Array) -> Array:
         if x.ndim != 2 or x.shape[1] != len(self.lengthscales):

@@ -7,15 +7,17 @@ hyperparameter φ is then ``sum(W * ∂K/∂φ)``, so a model never builds one m
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, eigh, lapack, solve_triangular
+from scipy.linalg import blas, eigh, lapack
 
 Array = NDArray[np.float64]
 
 LOG_2PI = float(np.log(2 * np.pi))
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)
+SMALL_TRIANGLE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +49,20 @@ class Cholesky:
 
     def whiten(self, values: Array) -> Array:
         """``L⁻¹ values``."""
-        white: Array = solve_triangular(self.lower, values, lower=True, check_finite=False)
-        return white
+        return self._divide(values, transposed=False)
 
     def whitener(self) -> Array:
         """``L⁻¹`` itself, for when it is applied again and again."""
-        inverse: Array = lapack.dtrtri(self.lower, lower=True)[0]
-        return inverse
+        return _invert_lower(self.lower)
 
     def solve(self, values: Array) -> Array:
         """``K⁻¹ values``."""
-        solved: Array = solve_triangular(
-            self.lower, self.whiten(values), lower=True, trans="T", check_finite=False
-        )
-        return solved
+        return self._divide(self.whiten(values), transposed=True)
 
     def inverse(self) -> Array:
-        triangle, _ = lapack.dpotri(self.lower, lower=True)
+        triangle, _ = lapack.dlauum(self.whitener(), lower=True, overwrite_c=True)
         inverse: Array = triangle + triangle.T
-        inverse[np.diag_indices_from(inverse)] /= 2
+        inverse.flat[:: len(inverse) + 1] /= 2
         return inverse
 
     def log_likelihood(self, residuals: Array) -> float:
@@ -77,7 +74,42 @@ class Cholesky:
     def sensitivity(self, residuals: Array) -> Array:
         """``∂ log_likelihood / ∂K``, shape ``(n, n)``."""
         solved = self.solve(residuals).reshape(len(residuals), -1)
-        return 0.5 * (solved @ solved.T - solved.shape[1] * self.inverse())
+        # One pass over the matrix. It is symmetric, so its transpose is the order that BLAS wants.
+        sensitivity: Array = blas.dgemm(
+            0.5,
+            solved,
+            solved,
+            -0.5 * solved.shape[1],
+            self.inverse().T,
+            trans_b=True,
+            overwrite_c=True,
+        )
+        return sensitivity.T
+
+    def _divide(self, values: Array, *, transposed: bool) -> Array:
+        # SciPy's solve_triangular takes longer over its checks than over a small system.
+        if len(values) != len(self.lower):
+            raise ValueError(f"Expected {len(self.lower)} rows, got {len(values)}.")
+        if not values.size:
+            return np.zeros(values.shape)
+        solved, singular = lapack.dtrtrs(self.lower, values, lower=True, trans=transposed)
+        if singular:
+            raise np.linalg.LinAlgError("The factor is singular.")
+        return cast(Array, solved)
+
+
+def _invert_lower(lower: Array) -> Array:
+    """By halves, since OpenBLAS multiplies triangles much faster than it inverts them."""
+    if len(lower) <= SMALL_TRIANGLE:
+        inverse: Array = lapack.dtrtri(lower, lower=True)[0]
+        return inverse
+    half = len(lower) // 2
+    inverse = np.zeros(lower.shape, order="F")
+    first = inverse[:half, :half] = _invert_lower(lower[:half, :half])
+    second = inverse[half:, half:] = _invert_lower(lower[half:, half:])
+    corner = blas.dtrmm(-1.0, second, lower[half:, :half], lower=True)
+    inverse[half:, :half] = blas.dtrmm(1.0, first, corner, side=1, lower=True, overwrite_b=True)
+    return inverse
 
 
 @dataclass(frozen=True, eq=False)
