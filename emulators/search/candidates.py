@@ -36,7 +36,7 @@ class Scout:
         # Near-copies of one run must not crowd out the other seeds.
         elite = np.r_[
             np.argsort(self.window.misfit, kind="stable")[: ELITE // 2],
-            self.window.best_of_each_seed()[: ELITE // 2],
+            self.window.best_of_each_seed[: ELITE // 2],
         ]
         parents = runs[rng.choice(elite, count)]
         steps = self.steps(count, SHORTEST_STEP, LONGEST_STEP)
@@ -70,8 +70,8 @@ class Scout:
         A coordinate that meets a bound or is rounded is held there while the others make up for it.
         """
         components, gp = surrogate.components, surrogate.gp
-        jacobian = components.loadings.T @ gp.slopes(runs.x)
-        residuals = components.features(gp.mean(runs))
+        mean, slopes = gp.linearise(runs)
+        jacobian, residuals = components.loadings.T @ slopes, components.features(mean)
         residuals += np.einsum("nfd,nd->nf", jacobian, anchors - runs.x)
         pull = -np.einsum("nfd,nf->nd", jacobian, residuals)
         identity = np.eye(runs.x.shape[1])

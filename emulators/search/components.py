@@ -78,6 +78,26 @@ class Components:
         flat = self.features(scores.reshape(-1, len(self.sizes)))
         return np.sqrt(flat**2 @ self.membership).reshape(*scores.shape[:-1], -1)
 
+    def sampled_misfit(self, mean: Array, variance: Array, normals: Array) -> Array:
+        """The worst of `misfits` at ``mean + sd * normal``, ``(runs, normals)``.
+
+        A squared misfit is a quadratic in the normals, so no array of all the features is needed.
+        """
+        sd, centres = np.sqrt(variance), self.features(mean)
+        products = (sd[:, :, None] * sd[:, None, :]).reshape(len(sd), -1)
+        pairs = (normals[:, :, None] * normals[:, None, :]).reshape(len(normals), -1)
+        powers = np.column_stack([np.ones(len(normals)), normals, pairs])
+        worst = np.zeros((len(mean), len(normals)))
+        for member in self.membership.T:
+            loadings = self.loadings * member
+            terms = [
+                centres**2 @ member,
+                2 * sd * (centres @ loadings.T),
+                products * (loadings @ loadings.T).ravel(),
+            ]
+            np.maximum(worst, np.column_stack(terms) @ powers.T, out=worst)
+        return np.sqrt(worst)
+
     def closeness(self, mean: Array, variance: Array, width: float) -> Array:
         """log E exp(-|residuals|² / 2 width²) for independent normal scores, up to a constant.
 

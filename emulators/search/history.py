@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,11 +16,12 @@ from trajecta.emulators.gp import Array
 
 Indices = NDArray[np.intp]
 
+FEWEST_RUNS = 5
+"""For an emulator."""
 WINDOW = 200
 """The most runs that an emulator is conditioned on, which bounds the cost of a proposal."""
-BEST_SHARE, SPREAD_SHARE = 0.3, 0.1
-RUNS_PER_BEST_SEED = 12
-RECENT = 60
+BEST_RUNS, SPREAD_RUNS = 60, 20
+RUNS_PER_SEED = 12
 REACH = 8.0
 """Times the lower quartile of a normal's size: 2.5 standard deviations."""
 
@@ -51,6 +54,8 @@ class Window:
     """``(runs, targets)``."""
     failed: Runs
     """Some of the runs that failed, in proportion."""
+    whole_seeds: Seeds
+    """Those that come with their runs. Of another seed, it may hold one run and lack the rest."""
 
     @cached_property
     def misfit(self) -> Array:
@@ -68,13 +73,17 @@ class Window:
         firsts = np.unique(self.runs.seeds, return_index=True)[1]
         return self.misfit / (REACH * max(float(np.quantile(self.misfit[firsts], 0.25)), 0.5))
 
+    @cached_property
     def best_of_each_seed(self) -> Indices:
         """The closest run of each seed, closest first."""
         return _best_of_each_seed(self.runs.seeds, self.misfit)
 
 
 class History:
-    """Every finished run, in the order told. A failed run's misfit is infinite."""
+    """Every finished run, in the order told. A failed run's misfit is infinite.
+
+    What a proposal needs of it is kept up to date as runs come, so that none sorts them all.
+    """
 
     def __init__(self, targets: Sequence[Target], inputs: int) -> None:
         self.targets = targets
@@ -83,6 +92,11 @@ class History:
         self.misfit: Array = np.empty(0)
         # Lists of rows, so that adding a run does not copy the long series of all the others.
         self._residuals: list[list[Array]] = [[] for _ in targets]
+        self._done_by_seed: dict[int, list[int]] = {}
+        self._failures: Counter[int] = Counter()
+        self._matched: set[int] = set()
+        self._first_matches: list[int] = []
+        self._leaders: Indices = np.empty(0, np.intp)
 
     def __len__(self) -> int:
         return len(self.runs)
@@ -100,57 +114,102 @@ class History:
         self.misfit = np.concatenate([self.misfit, misfits.max(axis=1)])
         for rows, each in zip(self._residuals, residuals, strict=True):
             rows.extend(each)
+        self._index(np.arange(len(self) - len(runs), len(self)))
 
     def done(self, upto: int | None = None) -> Indices:
         return np.flatnonzero(np.isfinite(self.misfit[:upto]))
 
+    @property
+    def distinct_matches(self) -> int:
+        return len(self._matched)
+
     def matched_seeds(self) -> Seeds:
-        return np.unique(self.runs.seeds[self.misfit <= 1])
+        return np.sort(self.runs.seeds[self._first_matches])
 
-    def broken_seeds(self) -> Seeds:
-        """Those that have failed twice, and so may fail at any x."""
-        seeds, failures = np.unique(self.runs.seeds[np.isinf(self.misfit)], return_counts=True)
-        return seeds[failures > 1]
+    def have_matched(self, seeds: Seeds) -> NDArray[np.bool_]:
+        return np.array([seed in self._matched for seed in seeds.tolist()], bool)
 
-    def recent_yield(self) -> float:
-        """Seeds newly matched per run, of late."""
-        matches = np.flatnonzero(self.misfit <= 1)
-        firsts = matches[np.unique(self.runs.seeds[matches], return_index=True)[1]]
-        return np.count_nonzero(firsts >= len(self) - RECENT) / min(len(self), RECENT)
+    def are_broken(self, seeds: Seeds) -> NDArray[np.bool_]:
+        """Which have failed twice, and so may fail at any x."""
+        return np.array([self._failures.get(seed, 0) > 1 for seed in seeds.tolist()], bool)
 
-    def window(self, upto: int | None = None) -> Window:
-        """At most `WINDOW` of the first ``upto`` runs."""
+    def latest_seeds(self, runs: int, upto: int | None = None) -> Seeds:
+        """The seeds of that many runs, latest first, each once."""
+        return _without_repeats(self.runs.seeds[:upto][: -runs - 1 : -1])
+
+    def recent_yield(self, runs: int) -> float:
+        """Seeds newly matched per run, over the last ``runs``."""
+        earlier = bisect.bisect_left(self._first_matches, len(self) - runs)
+        return (len(self._first_matches) - earlier) / min(len(self), runs)
+
+    def window(self, upto: int | None = None, *, seeds: Seeds | None = None) -> Window:
+        """At most `WINDOW` of the first ``upto`` runs.
+
+        They are the best seeds' runs, a thin spread of all runs, the runs of as many of ``seeds``
+        as fit, and then the latest. Those lie where the search is working, and unlike the best they
+        are a fair sample of what happens there.
+        """
         done, failed = self.done(upto), np.flatnonzero(np.isinf(self.misfit[:upto]))
-        kept = done[_choose(self.runs.seeds[done], self.misfit[done])]
+        kept, whole = done, self.runs.seeds[done]
+        if len(done) > WINDOW:
+            kept, whole = self._choose(done, [] if seeds is None else seeds.tolist())
         failures = min(round(len(failed) * len(kept) / len(done)), WINDOW)
         return Window(
             [target.times for target in self.targets],
             self.runs[kept],
-            [np.array([rows[run] for run in kept]) for rows in self._residuals],
+            [np.array([rows[run] for run in kept.tolist()]) for rows in self._residuals],
             self.misfits[kept],
             self.runs[failed[_evenly(len(failed), failures)]],
+            whole,
         )
 
+    def _index(self, new: Indices) -> None:
+        seeds, misfit = self.runs.seeds[new].tolist(), self.misfit[new].tolist()
+        for run, seed, each in zip(new.tolist(), seeds, misfit, strict=True):
+            if each == np.inf:
+                self._failures[seed] += 1
+                continue
+            self._done_by_seed.setdefault(seed, []).append(run)
+            if each <= 1 and seed not in self._matched:
+                self._matched.add(seed)
+                self._first_matches.append(run)
+        self._leaders = self._best_among(np.r_[self._leaders, new[np.isfinite(misfit)]])
 
-def _choose(seeds: Seeds, misfit: Array) -> Indices:
-    """The best seeds' runs, a thin spread of all runs, and then the latest.
+    def _best_among(self, runs: Indices) -> Indices:
+        return runs[_best_of_each_seed(self.runs.seeds[runs], self.misfit[runs])[:BEST_RUNS]]
 
-    The latest are most of them. They lie where the search is working, and unlike the best they are
-    a fair sample of what happens there.
-    """
-    if len(seeds) <= WINDOW:
-        return np.arange(len(seeds))
-    quota = round(BEST_SHARE * WINDOW)
-    best: list[int] = []
-    for run in _best_of_each_seed(seeds, misfit)[:quota]:
-        # A seed comes with its misses, or they would be proposed again.
-        best += [run, *np.flatnonzero(seeds == seeds[run])[-RUNS_PER_BEST_SEED:]]
-        if len(set(best)) >= quota:
-            break
-    spread = np.geomspace(1, len(seeds), round(SPREAD_SHARE * WINDOW)).astype(np.intp) - 1
-    wanted = np.concatenate([best, spread, np.arange(len(seeds))[: -WINDOW - 1 : -1]])
-    firsts = np.sort(np.unique(wanted, return_index=True)[1])
-    return np.sort(wanted[firsts[:WINDOW]])
+    def _choose(self, done: Indices, seeds: list[int]) -> tuple[Indices, Seeds]:
+        """The runs of a window, and the seeds that have their runs among them."""
+        last = int(done[-1])
+
+        def runs_of(seed: int) -> list[int]:
+            runs = self._done_by_seed.get(seed, [])
+            return runs[: bisect.bisect_right(runs, last)][-RUNS_PER_SEED:]
+
+        kept: set[int] = set()
+        whole: list[int] = []
+        everything = np.isinf(self.misfit[last + 1 :]).all()
+        leaders = self._leaders if everything else self._best_among(done)
+        for run, seed in zip(leaders.tolist(), self.runs.seeds[leaders].tolist(), strict=True):
+            # A seed comes with its misses, or they would be proposed again.
+            kept.update([run, *runs_of(seed)])
+            whole.append(seed)
+            if len(kept) >= BEST_RUNS:
+                break
+        spread = len(done) ** np.linspace(0, 1, SPREAD_RUNS)
+        kept.update(done[spread.astype(np.intp) - 1].tolist())
+        for seed in seeds:
+            more = [run for run in runs_of(seed) if run not in kept]
+            if len(kept) + len(more) > WINDOW:
+                break
+            kept.update(more)
+            whole.append(seed)
+        latest = [run for run in done[: -WINDOW - 1 : -1].tolist() if run not in kept]
+        return np.sort([*kept, *latest[: WINDOW - len(kept)]]), np.array(whole, np.int64)
+
+
+def _without_repeats(seeds: Seeds) -> Seeds:
+    return seeds[np.sort(np.unique(seeds, return_index=True)[1])]
 
 
 def _best_of_each_seed(seeds: Seeds, misfit: Array) -> Indices:

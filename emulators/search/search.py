@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from concurrent.futures import Executor, Future
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -14,7 +13,9 @@ from trajecta.emulators.crn import NEW_SEED, Runs, Seeds
 from trajecta.emulators.gp import Array
 from trajecta.emulators.search.candidates import Scout, Snap
 from trajecta.emulators.search.distinct import Prospector
-from trajecta.emulators.search.history import WINDOW, History, Target, Window
+from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, History, Target, Window
+from trajecta.emulators.search.pace import most_pending
+from trajecta.emulators.search.refits import Fitted, Refits
 from trajecta.emulators.search.surrogates import (
     AdditiveSurrogate,
     Emulator,
@@ -24,16 +25,17 @@ from trajecta.emulators.search.surrogates import (
     TrajectorySurrogate,
 )
 from trajecta.emulators.search.thompson import thompson
-from trajecta.emulators.search.viability import Chances, Viability
+from trajecta.emulators.search.viability import Chances
 
 Goal = Literal["distinct", "closest"]
 
-FEWEST_RUNS = 5
 CANDIDATES = 160
 DRAWS_PER_CANDIDATE_SET = 16
 NEW_SEED_SHARE = 0.15
-GROWTH = 1.35
-"""The factor by which the runs grow between refits."""
+RECENT = 60
+"""The fewest runs over which the matches per run are reckoned."""
+SECOND_LOOKS = 4
+"""For each of a search's last runs, the earlier runs whose seeds are looked at again."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,13 +66,6 @@ class Strategy:
                 return SeedBlindSurrogate.fit(window)
 
 
-@dataclass(frozen=True, eq=False)
-class _Fitted:
-    runs: int
-    surrogate: Fit
-    viability: Viability
-
-
 class Search:
     """Proposes (x, seed) pairs in the unit cube, given the runs told so far.
 
@@ -90,9 +85,7 @@ class Search:
         self.history = History(targets, inputs)
         self.strategy = strategy or Strategy()
         self._snap = snap
-        self._background = background
-        self._fitted: _Fitted | None = None
-        self._refit: Future[_Fitted] | None = None
+        self._refits = Refits(self.history, self.window, self.strategy.fit, background)
 
     @property
     def ready(self) -> bool:
@@ -119,35 +112,90 @@ class Search:
         pending = history.runs[:0] if pending is None else pending
         if not self.ready:
             return Runs.on_new_seed(self._snap(rng.random((count, history.runs.x.shape[1]))))
-        window, fitted = history.window(), self._hyperparameters()
+        window, fitted = self.window(), self._refits.current()
         surrogate, viability = fitted.surrogate(window), fitted.viability.condition(window)
         scout = Scout(window, self._snap, rng)
-        closed = history.broken_seeds()
-        if strategy.goal == "distinct":
-            closed = np.concatenate([closed, history.matched_seeds(), pending.seeds])
         chosen = history.runs[:0]
         if (
             strategy.goal == "distinct"
             and strategy.candidates == "adaptive"
             and isinstance(surrogate, AdditiveSurrogate)
         ):
+            # Probes and their follow-ups come in waves as long as the runs under way are many.
+            recent = max(RECENT, 2 * (len(pending) + count))
             chosen = Prospector(surrogate, viability, scout).choose(
                 count,
-                closed,
-                usual_yield=0.0 if last else history.recent_yield(),
-                any_match=bool(len(history.matched_seeds())),
+                self._open(window.whole_seeds, pending),
+                self._beyond(window, fitted, self._waiting(count, pending, rng, last=last), rng),
+                usual_yield=0.0 if last else history.recent_yield(recent),
+                any_match=bool(history.distinct_matches),
             )
         while len(chosen) < count:
-            if strategy.goal == "distinct":
-                closed = np.concatenate([closed, chosen.seeds])
+            closed = np.setdiff1d(
+                window.runs.seeds, self._open(window.runs.seeds, pending + chosen)
+            )
             wanted = min(count - len(chosen), DRAWS_PER_CANDIDATE_SET)
             chosen += self._sample(surrogate, viability, scout, wanted, closed, pending + chosen)
         return chosen
 
+    def fill(
+        self, free: int, rng: np.random.Generator, *, pending: Runs, room: int, budget: int
+    ) -> Runs:
+        """Runs for as many of ``free`` workers as the runs done can guide, which may be none.
+
+        ``room`` is how much of the ``budget`` is neither done nor pending.
+        """
+        most = most_pending(len(self.history.done()), inputs=pending.x.shape[1], budget=budget)
+        count = min(free, room, most - len(pending))
+        if count <= 0:
+            return pending[:0]
+        return self.ask(count, rng, pending=pending, last=room <= count + len(pending))
+
     def surrogate(self) -> Surrogate:
         """The emulator, fitted afresh to the runs so far."""
-        window = self.history.window()
+        window = self.window()
         return self.strategy.fit(window)(window)
+
+    def window(self, upto: int | None = None) -> Window:
+        """What the emulator sees of the first ``upto`` runs."""
+        if self.strategy.goal == "closest":
+            return self.history.window(upto)
+        # With many workers, a seed's probe is far behind by the time that its follow-up is told.
+        return self.history.window(upto, seeds=self.history.latest_seeds(WINDOW, upto))
+
+    def _open(self, seeds: Seeds, pending: Runs) -> Seeds:
+        """Those of ``seeds`` that may be run again now."""
+        closed = self.history.are_broken(seeds)
+        if self.strategy.goal == "distinct":
+            closed |= self.history.have_matched(seeds) | np.isin(seeds, pending.seeds)
+        return seeds[~closed]
+
+    def _waiting(self, count: int, pending: Runs, rng: np.random.Generator, *, last: bool) -> Seeds:
+        """Open seeds that deserve a look even if the window has no room for them.
+
+        They are those whose runs have freed the workers. At the end, when a probe can no longer be
+        followed up, seeds that were passed over may also be better than a new one.
+        """
+        history = self.history
+        seeds = history.latest_seeds(count + count // 2)
+        if last:
+            earlier = history.runs.seeds[rng.integers(len(history), size=SECOND_LOOKS * count)]
+            seeds = np.union1d(seeds, earlier)
+        return self._open(seeds, pending)
+
+    def _beyond(
+        self, window: Window, fitted: Fitted, seeds: Seeds, rng: np.random.Generator
+    ) -> Iterator[tuple[Prospector, Seeds]]:
+        """Further windows, each with its share of the ``seeds`` that ``window`` lacks."""
+        if len(self.history.done()) <= WINDOW:
+            return
+        seeds = seeds[~np.isin(seeds, window.whole_seeds)]
+        while len(seeds):
+            window = self.history.window(seeds=seeds)
+            surrogate = cast(AdditiveSurrogate, fitted.surrogate(window))
+            scout, here = Scout(window, self._snap, rng), np.isin(seeds, window.whole_seeds)
+            yield Prospector(surrogate, fitted.viability.condition(window), scout), seeds[here]
+            seeds = seeds[~here]
 
     def _sample(
         self,
@@ -184,31 +232,7 @@ class Search:
             return near + Runs.on_new_seed(scout.window.runs.x[-CANDIDATES // 4 :])
         return scout.sharpen(surrogate, near) if isinstance(surrogate, AdditiveSurrogate) else near
 
-    def _hyperparameters(self) -> _Fitted:
-        due = _checkpoint(len(self.history))
-        if len(self.history.done(due)) < FEWEST_RUNS:
-            due = len(self.history)
-        # Runs can come so fast that the emulator would fall far behind. Then they wait for it.
-        if self._refit and (self._refit.done() or (self._fitted and due > 2 * self._fitted.runs)):
-            self._fitted, self._refit = self._refit.result(), None
-        if self._fitted is None or (self._background is None and self._fitted.runs != due):
-            self._fitted = self._fit(due, self.history.window(due))
-        elif self._background and self._refit is None and self._fitted.runs < due:
-            self._refit = self._background.submit(self._fit, due, self.history.window(due))
-        return self._fitted
-
-    def _fit(self, runs: int, window: Window) -> _Fitted:
-        return _Fitted(runs, self.strategy.fit(window), Viability.fit(window))
-
 
 def usual_design(inputs: int, budget: int) -> tuple[int, int]:
     """The points and replicates of the first stage. It is small: the search explores as it goes."""
     return max(min(inputs + 3, budget // 6), 1), min(2, budget)
-
-
-def _checkpoint(runs: int) -> int:
-    """How many runs the last refit should have seen. A resumed search finds the same number."""
-    passed = FEWEST_RUNS
-    while (following := min(math.ceil(GROWTH * passed), passed + WINDOW // 2)) <= runs:
-        passed = following
-    return passed

@@ -53,7 +53,7 @@ def describe(workspace: Workspace, search: Search, *, stopped: str | None) -> Fi
 
 def _seeds(search: Search) -> tuple[list[str], list[str]]:
     """Lines and warnings on what a seed's run says of its others."""
-    window, surrogate = search.history.window(), search.surrogate()
+    window, surrogate = search.window(), search.surrogate()
     if not surrogate.rho:
         return ["The heteroskedastic GP ignores seeds, so no ρ was fitted."], []
     rho = ", ".join(f"{each:.3f}" for each in surrogate.rho)

@@ -25,8 +25,6 @@ from trajecta.pipeline.workspace import Workspace
 
 # Enough for the driver to tell a bad corner of the design from a model that never works.
 OPENING_RUNS = 12
-BLIND_SHARE = 1 / 3
-"""Of the budget: the most that goes to keeping workers busy before there is an emulator."""
 
 
 class Search:
@@ -108,14 +106,13 @@ class Search:
             return results.predict(self._workspace, x)
 
     def _next_runs(self, free: int) -> Runs:
-        pending, room = self._runs(self._table.having(Status.PLANNED)), self._room()
-        count = 0 if self._has_enough() else min(free, room)
-        if len(pending) and not self._search.ready:
-            count = min(count, int(BLIND_SHARE * self._settings.runs) - len(self._table))
-        if count <= 0:
-            return pending[:0]
-        rng = self._study.rng("search", len(self._table))
-        return self._search.ask(count, rng, pending=pending, last=room <= count + len(pending))
+        return self._search.fill(
+            0 if self._has_enough() else free,
+            self._study.rng("search", len(self._table)),
+            pending=self._runs(self._table.having(Status.PLANNED)),
+            room=self._room(),
+            budget=self._settings.runs,
+        )
 
     def _next_round(self) -> Runs:
         """The rest of the present round, which depends only on the runs before that round."""
@@ -140,7 +137,7 @@ class Search:
 
     def _has_enough(self) -> bool:
         wanted = self._settings.matches
-        return wanted is not None and len(self._search.history.matched_seeds()) >= wanted
+        return wanted is not None and self._search.history.distinct_matches >= wanted
 
     def _why_stopped(self) -> str | None:
         settings, failed = self._settings, self._table.count(Status.FAILED)
