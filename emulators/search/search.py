@@ -14,7 +14,7 @@ from trajecta.emulators.gp import Array
 from trajecta.emulators.search.candidates import Scout, Snap
 from trajecta.emulators.search.distinct import Prospector
 from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, History, Target, Window
-from trajecta.emulators.search.pace import most_pending
+from trajecta.emulators.search.pace import least_batch, most_pending
 from trajecta.emulators.search.refits import Fitted, Refits
 from trajecta.emulators.search.surrogates import (
     AdditiveSurrogate,
@@ -86,6 +86,7 @@ class Search:
         self.strategy = strategy or Strategy()
         self._snap = snap
         self._refits = Refits(self.history, self.window, self.strategy.fit, background)
+        self._spare = Runs.none(inputs)
 
     @property
     def ready(self) -> bool:
@@ -143,13 +144,18 @@ class Search:
     ) -> Runs:
         """Runs for as many of ``free`` workers as the runs done can guide, which may be none.
 
-        ``room`` is how much of the ``budget`` is neither done nor pending.
+        ``room`` is how much of the ``budget`` is neither done nor pending. Runs may be chosen ahead
+        and kept for the next call, so unlike `ask` this depends on the calls before it.
         """
-        most = most_pending(len(self.history.done()), inputs=pending.x.shape[1], budget=budget)
-        count = min(free, room, most - len(pending))
-        if count <= 0:
-            return pending[:0]
-        return self.ask(count, rng, pending=pending, last=room <= count + len(pending))
+        done, spare = len(self.history.done()), self._spare
+        most = most_pending(done, inputs=pending.x.shape[1], budget=budget)
+        count = max(min(free, room, most - len(pending)), 0)
+        if count > len(spare):
+            width = count + len(pending)
+            batch = max(count - len(spare), least_batch(done, width=width, room=room))
+            spare += self.ask(batch, rng, pending=pending + spare, last=room <= width)
+        self._spare = spare[count:]
+        return spare[:count]
 
     def surrogate(self) -> Surrogate:
         """The emulator, fitted afresh to the runs so far."""
