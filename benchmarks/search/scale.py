@@ -15,7 +15,7 @@ from trajecta.emulators.search import Goal, Search, Strategy
 
 DAYS = np.delete(np.arange(1.0, 366), np.r_[40:55, 200:230])
 TIMED = 100
-"""Proposals, which at these sizes span one refit."""
+"""Proposals. At these sizes no refit falls among them; `width` counts those too."""
 
 
 def milliseconds_per_proposal(ledger: Ledger, search: Search, *, at: int) -> float:
@@ -23,7 +23,7 @@ def milliseconds_per_proposal(ledger: Ledger, search: Search, *, at: int) -> flo
     while (missing := at - TIMED - len(search.history)) > 0:
         count = min(missing, 32, len(search.history))
         search.tell(*run_jobs(ledger, search.ask(count, ledger.rng)))
-    search.ask(1, ledger.rng)  # Catches up on refits, so that only one falls among those timed.
+    search.ask(1, ledger.rng)  # Catches up on refits, so that none falls among those timed.
     seconds = 0.0
     for _ in range(TIMED):
         began = time.process_time()
