@@ -8,7 +8,8 @@ import pytest
 from trajecta.emulators.crn import NEW_SEED, Runs
 from trajecta.emulators.search import Search, Strategy, Target
 from trajecta.emulators.search.components import Components
-from trajecta.emulators.search.history import WINDOW, History
+from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, History
+from trajecta.emulators.search.refits import LONGEST_GAP, checkpoint
 from trajecta.emulators.search.thompson import best_addition
 from trajecta.pipeline.methods.search.findings import FORGETFUL, STEP
 
@@ -166,6 +167,146 @@ def test_the_emulator_sees_a_bounded_window_with_the_best_and_the_latest_runs():
     assert len(window.runs) == WINDOW
     assert runs[runs.seeds == runs.seeds[history.misfit.argmin()]].among(window.runs).all()
     assert runs[-100:].among(window.runs).all()
+
+
+def test_a_history_told_in_pieces_knows_what_one_told_at_once_does():
+    rng = np.random.default_rng(4)
+    runs, y = Runs(rng.random((900, 2)), rng.integers(300, size=900)), rng.normal(0, 0.1, (900, 4))
+    y[rng.random(900) < 0.2] = np.nan
+    pieces, first = (History([Target(TIMES, 0 * TIMES, 0.05)], 2) for _ in range(2))
+    first.add(runs[:600], [y[:600]])
+    for part in np.array_split(np.arange(900), 50):
+        pieces.add(runs[part], [y[part]])
+    np.testing.assert_array_equal(pieces.window(600).runs.x, first.window().runs.x)
+    assert pieces.misfit.min() == pieces.window().misfit.min()
+    seeds, matched = np.arange(300), np.unique(runs.seeds[pieces.misfit <= 1])
+    np.testing.assert_array_equal(pieces.matched_seeds(), matched)
+    np.testing.assert_array_equal(seeds[pieces.have_matched(seeds)], matched)
+    failures = np.bincount(runs.seeds[np.isnan(y[:, 0])], minlength=300)
+    np.testing.assert_array_equal(pieces.are_broken(seeds), failures > 1)
+    assert pieces.recent_yield(300) == (len(matched) - first.distinct_matches) / 300
+
+
+def fill(search, pending, *, free=1000, budget=100_000):
+    rng = np.random.default_rng(len(search.history))
+    room = budget - len(search.history.done()) - len(pending)
+    return search.fill(free - len(pending), rng, pending=pending, room=room, budget=budget)
+
+
+def test_a_thousand_workers_start_with_few_blind_runs_and_are_full_in_four_run_lengths():
+    search, widths = searching(), []
+    for _ in range(4):
+        runs = fill(search, Runs.none(2))
+        assert not len(fill(search, runs))
+        widths.append(len(runs))
+        finish(search, runs)
+    assert widths == [40, 80, 240, 720]
+    assert len(fill(search, Runs.none(2))) == 1000
+    assert search.history.distinct_matches > 300
+
+
+@pytest.mark.parametrize(
+    ("inputs", "budget", "blind"), [(1, 200, 40), (10, 5000, 100), (10, 60, 20), (2, 3, 3)]
+)
+def test_the_blind_stage_is_sized_by_the_parameters_and_the_budget(inputs, budget, blind):
+    assert len(fill(searching(inputs=inputs), Runs.none(inputs), budget=budget)) == blind
+
+
+def test_failures_and_a_straggler_do_not_stall_the_blind_stage():
+    search = searching()
+    pending = fill(search, Runs.none(2), budget=30)
+    straggler = pending[:1]
+    for _ in range(3):
+        finish(search, pending[1:], lambda x, seed: np.nan * TIMES)
+        pending = straggler + fill(search, straggler, budget=30)
+        assert len(pending) == 10
+    finish(search, pending[1 : 1 + FEWEST_RUNS])
+    assert search.ready
+    assert len(fill(search, straggler, budget=30)) == 9
+
+
+@pytest.fixture
+def flooded():
+    """A search that has just been told of 600 probes at once."""
+    search = searching()
+    spend(search, 60)
+    x = np.random.default_rng(5).normal([0.5, 0.4], 0.02, (600, 2))
+    finish(search, Runs.on_new_seed(x))
+    return search
+
+
+def test_seeds_beyond_the_window_are_followed_up_as_well_as_those_in_it(flooded):
+    runs = flooded.ask(600, np.random.default_rng(6))
+    runs = runs[runs.seeds != NEW_SEED]
+    beyond = ~np.isin(runs.seeds, flooded.window().runs.seeds)
+    assert len(set(runs.seeds)) == len(runs)
+    assert not flooded.history.have_matched(runs.seeds).any()
+    assert beyond.sum() > 300
+    finish(flooded, runs)
+    assert flooded.history.have_matched(runs.seeds[beyond]).mean() > 0.8
+
+
+def test_a_late_follow_up_is_seen_with_its_probe(flooded):
+    runs = flooded.history.runs[100:120]
+    finish(flooded, Runs(runs.x + 0.01, runs.seeds))
+    assert runs.among(flooded.window().runs).all()
+
+
+def test_the_last_runs_go_back_to_seeds_that_were_passed_over(flooded):
+    pending = flooded.history.runs[-WINDOW:]
+    early, last = (
+        flooded.ask(20, np.random.default_rng(7), pending=pending, last=last)
+        for last in (False, True)
+    )
+    assert np.count_nonzero(early.seeds == NEW_SEED) > 10
+    assert NEW_SEED not in last.seeds
+
+
+def test_many_probes_are_spread_over_many_good_points(flooded):
+    probes = flooded.ask(320, np.random.default_rng(8), pending=flooded.history.runs)
+    assert (probes.seeds == NEW_SEED).all()
+    assert np.unique(probes.x, axis=0, return_counts=True)[1].max() <= 4
+    assert np.abs(probes.x - [0.5, 0.4]).mean() < 0.03
+
+
+def test_workers_that_come_free_one_by_one_share_a_batch(flooded, monkeypatch):
+    ask, batches = flooded.ask, []
+
+    def counted(count, *arguments, **options):
+        batches.append(count)
+        return ask(count, *arguments, **options)
+
+    monkeypatch.setattr(flooded, "ask", counted)
+    pending = fill(flooded, Runs.none(2), free=100)
+    for more in range(1, 100, 3):
+        pending += fill(flooded, pending, free=100 + more)
+    assert batches == [100, 64, 64]
+    assert len(pending) == 197
+    seeds = pending.seeds[pending.seeds != NEW_SEED]
+    assert len(set(seeds)) == len(seeds) > 100
+
+
+def test_a_wide_search_rebuilt_from_its_runs_proposes_the_same(flooded):
+    rebuilt = searching()
+    finish(rebuilt, flooded.history.runs)
+    mine, theirs = (each.ask(300, np.random.default_rng(9)) for each in (flooded, rebuilt))
+    np.testing.assert_array_equal(np.c_[mine.x, mine.seeds], np.c_[theirs.x, theirs.seeds])
+
+
+def test_refits_thin_out_but_never_stop():
+    fits = np.unique([checkpoint(runs) for runs in range(FEWEST_RUNS, 6000)])
+    assert np.count_nonzero(fits > WINDOW) < 10
+    assert np.diff(fits).max() == LONGEST_GAP
+
+
+def test_a_sampled_misfit_is_that_of_the_sampled_scores():
+    rng = np.random.default_rng(10)
+    history = History([Target(TIMES, 0 * TIMES, 0.05), Target(TIMES, 0 * TIMES, 0.1)], 2)
+    history.add(Runs(rng.random((40, 2)), np.arange(40)), list(rng.normal(size=(2, 40, 4))))
+    components = Components.of(history.window())
+    mean, sd, normals = rng.normal(size=(3, 7, len(components.sizes)))
+    expected = components.misfits(mean[:, None] + np.abs(sd[:, None]) * normals).max(axis=2)
+    np.testing.assert_allclose(components.sampled_misfit(mean, sd**2, normals), expected)
 
 
 def test_a_few_components_give_the_distance_of_a_long_noisy_series():

@@ -10,6 +10,8 @@ from trajecta.pipeline import Campaign
 from trajecta.pipeline.errors import InputError
 from trajecta.pipeline.execution.driver import Driver
 from trajecta.pipeline.exporting import export
+from trajecta.pipeline.methods.search import Search
+from trajecta.pipeline.runs import Status
 
 SEARCH = {"method.name": "search", "method.runs": 40, "method.tolerance": 0.08, "design": {}}
 DOUBLE = {"times": [2, 5, 8], "values": [40, 90, 190], "kind": "level"}
@@ -99,6 +101,24 @@ def test_it_stops_at_the_wanted_number_of_distinct_matches(tmp_path, client):
     assert "method.matches = 4 was reached" in said(search)
     search.run(client, quiet=True)
     assert search.status().done == status.done < 60
+
+
+def test_a_thousand_free_workers_get_only_the_runs_that_results_can_guide(
+    tmp_path, client, monkeypatch
+):
+    ask, widths = Search.ask, []
+
+    def ask_widely(method, free):
+        jobs, table = ask(method, 1000), method._table
+        widths.append((table.count(Status.DONE), table.count(Status.PLANNED) + len(jobs)))
+        return jobs
+
+    monkeypatch.setattr(Search, "ask", ask_widely)
+    search = campaign(tmp_path, method__runs=150)
+    search.run(client, quiet=True)
+    assert search.status().done == 150
+    assert all(width <= max(40, 2 * done) for done, width in widths)
+    assert max(width for _, width in widths) >= 40
 
 
 def test_the_time_limit_cuts_even_the_design_short_and_loses_no_run(tmp_path, client):
