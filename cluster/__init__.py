@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 from trajecta.cluster.errors import ClusterError, ClusterInputError
 from trajecta.cluster.existing import SchedulerSettings, borrow
-from trajecta.cluster.launch import ONE_THREAD
 from trajecta.cluster.local import LocalSettings
-from trajecta.cluster.pool import Pool
+from trajecta.cluster.pool import Pool, Tenure
+from trajecta.cluster.runsize import ONE_THREAD, RunSize
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.slurm.settings import SlurmSettings
 
@@ -27,6 +27,8 @@ __all__ = [
     "ClusterInputError",
     "ClusterSettings",
     "Pool",
+    "RunSize",
+    "Tenure",
     "connect",
     "describe",
     "settings_class",
@@ -47,16 +49,22 @@ def settings_class(kind: str) -> type[ClusterSettings]:
 
 
 def connect(
-    settings: ClusterSettings, *, name: str, directory: Path, client: Client | None = None
+    settings: ClusterSettings,
+    *,
+    name: str,
+    directory: Path,
+    client: Client | None = None,
+    tenure: Tenure | None = None,
 ) -> AbstractContextManager[Pool]:
     """Ask for workers, without waiting for them, and keep them alive until the context ends.
 
-    ``directory`` is the campaign's work folder, for logs and keys; the caller holds its lock.
+    ``directory`` is the campaign's work folder, for logs and keys, which the caller holds by
+    ``tenure``.
     A given ``client`` takes the place of the cluster in ``settings``, and is left open.
     """
     if client is not None:
         return borrow(client)
-    return settings.open(name=name, directory=directory.resolve())
+    return settings.open(name=name, directory=directory.resolve(), tenure=tenure or Tenure())
 
 
 def describe(settings: ClusterSettings, *, name: str, directory: Path) -> str:

@@ -7,6 +7,7 @@ a moment. It ends when they have all drained, when the scheduler is gone, or whe
 from __future__ import annotations
 
 import argparse
+import gc
 import itertools
 import multiprocessing
 import os
@@ -22,11 +23,13 @@ from pathlib import Path
 from distributed.comm.addressing import get_address_host_port
 
 from trajecta.cluster.keys import security_from
+from trajecta.cluster.runsize import Share, share_out
 from trajecta.cluster.worker import CONNECT_SECONDS, Exit, kill_descendants, serve
 
 # Failures in a row, for each worker, that end the crew; and the life that breaks such a row.
 FAILURES = 3
 SETTLED_SECONDS = 60
+REACH_SECONDS = 10
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -35,54 +38,64 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--workers", type=int, required=True)
     parser.add_argument("--name", required=True, help="workers are named NAME-0, NAME-1, ...")
     parser.add_argument("--keys", type=Path, help="the folder with the TLS key")
-    parser.add_argument("--interface", help="the network interface to listen on")
+    parser.add_argument("--cores-each", type=int, default=1)
+    parser.add_argument("--gpus-each", type=int, default=0)
     parser.add_argument("--path", action="append", default=[], help="a folder to import from")
     parser.add_argument("--lifeline", action="store_true", help="end when standard input does")
     return parser.parse_args()
 
 
-def require_scheduler(address: str, keys: Path | None) -> None:
-    """Exit unless our scheduler answers, so that a dead driver's jobs free their nodes at once."""
+def why_unreachable(address: str, keys: Path | None) -> str | None:
+    """None if our scheduler answers. A dead driver's jobs should free their nodes at once."""
     here = socket.gethostname()
     if keys and not keys.exists():
-        sys.exit(
+        return (
             f"{here} does not see {keys}. Either the driver has ended, or the store must be moved "
             "to a file system that both machines share."
         )
     try:
-        with socket.create_connection(get_address_host_port(address), CONNECT_SECONDS) as plain:
+        with socket.create_connection(get_address_host_port(address), REACH_SECONDS) as plain:
+            plain.settimeout(CONNECT_SECONDS)  # It is there, but may have many others to greet.
             if security := security_from(keys):
                 security.get_connection_args("worker")["ssl_context"].wrap_socket(plain).close()
     except OSError as error:
-        sys.exit(
+        return (
             f"{here} cannot reach the scheduler at {address}: {error}. Either the driver has "
-            "ended, or cluster.interface must name a network that both machines share."
+            "ended, or cluster.interface must name a network that both machines share, or the "
+            "driver's host accepts no incoming connection. In that case use trajecta run on a host "
+            'that does, such as a login node, or submit with kind = "local".'
         )
+    return None
 
 
-def run_worker(options: argparse.Namespace, name: str, scratch: str) -> None:
+def run_worker(options: argparse.Namespace, name: str, share: Share, scratch: str) -> None:
+    share.take()
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     # A worker dies without tidying up, so its temporary files go where the crew will.
     os.environ["TMPDIR"] = tempfile.tempdir = scratch
-    serve(
-        options.address, name=name, keys=options.keys, interface=options.interface, scratch=scratch
-    )
+    serve(options.address, name=name, keys=options.keys, scratch=scratch)
 
 
 def keep_alive(options: argparse.Namespace, scratch: str) -> None:
     names = (f"{options.name}-{number}" for number in itertools.count())
-    started: dict[BaseProcess, float] = {}
+    started: dict[BaseProcess, tuple[float, Share]] = {}
 
-    def start() -> None:
+    def start(share: Share) -> None:
         process = multiprocessing.get_context("fork").Process(
-            target=run_worker, args=(options, next(names), scratch)
+            target=run_worker, args=(options, next(names), share, scratch)
         )
         process.start()
-        started[process] = time.monotonic()
+        started[process] = time.monotonic(), share
 
-    require_scheduler(options.address, options.keys)
-    for _ in range(options.workers):
-        start()
+    try:
+        shares = share_out(options.workers, cores=options.cores_each, gpus=options.gpus_each)
+    except ValueError as error:
+        sys.exit(str(error))
+    if unreachable := why_unreachable(options.address, options.keys):
+        sys.exit(unreachable)
+    gc.freeze()  # or each worker's collector would touch, and so copy, all of Dask's pages
+    for share in shares:
+        start(share)
     lifeline = [sys.stdin.fileno()] if options.lifeline else []
     failures = 0
     while started:
@@ -90,7 +103,8 @@ def keep_alive(options: argparse.Namespace, scratch: str) -> None:
         if set(wait([*lifeline, *(p.sentinel for p in started)], timeout=1)) & set(lifeline):
             return
         for process in [p for p in started if not p.is_alive()]:
-            if time.monotonic() - started.pop(process) > SETTLED_SECONDS:
+            since, share = started.pop(process)
+            if time.monotonic() - since > SETTLED_SECONDS:
                 failures = 0
             if process.exitcode == Exit.DRAINED:
                 continue
@@ -99,8 +113,10 @@ def keep_alive(options: argparse.Namespace, scratch: str) -> None:
             failures += process.exitcode not in (-signal.SIGKILL, -signal.SIGTERM)
             if failures >= FAILURES * options.workers:
                 sys.exit(f"Workers failed {failures} times in a row.")
-            require_scheduler(options.address, options.keys)
-            start()
+            if not (unreachable := why_unreachable(options.address, options.keys)):
+                start(share)
+            elif process.exitcode == Exit.DISCONNECTED or not started:
+                sys.exit(unreachable)  # Otherwise the rest may be finishing for the next driver.
 
 
 def main() -> None:

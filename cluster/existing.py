@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal, Self
 from pydantic import model_validator
 
 from trajecta.cluster.errors import ClusterError, ClusterInputError
-from trajecta.cluster.pool import Pool
+from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.units import Count, Seconds
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 WORKER_TIMEOUT = 3600.0
 ANSWER_SECONDS = 60
+CHECK_SECONDS = 10
 
 
 class SchedulerSettings(ClusterSettings):
@@ -31,9 +32,14 @@ class SchedulerSettings(ClusterSettings):
     worker_timeout: Seconds = WORKER_TIMEOUT
 
     @model_validator(mode="after")
-    def _no_dashboard(self) -> Self:
+    def _only_what_we_control(self) -> Self:
         if self.dashboard != ClusterSettings.model_fields["dashboard"].default:
             raise ValueError("an existing scheduler has its own dashboard. Remove the key")
+        if self.run_gpus:
+            raise ValueError(
+                "run_gpus: whoever starts the workers gives out the GPUs. Start each with one "
+                "thread and its own CUDA_VISIBLE_DEVICES, and remove the key"
+            )
         return self
 
     def describe(self, *, name: str, directory: Path) -> str:
@@ -43,7 +49,7 @@ class SchedulerSettings(ClusterSettings):
         return f"The Dask scheduler at {self.address} has {census.threads} worker threads."
 
     @contextmanager
-    def open(self, *, name: str, directory: Path) -> Iterator[Pool]:
+    def open(self, *, name: str, directory: Path, tenure: Tenure) -> Iterator[Pool]:
         from trajecta.cluster.hosting import library_logs_to
 
         most = self.workers if "workers" in self.model_fields_set else None
@@ -104,17 +110,19 @@ class Census:
             return
         ours = importlib.metadata.version("trajecta")
         # A function from the standard library, which a worker without Trajecta can still load.
-        answers = self._client.run(
-            importlib.metadata.version,
-            "trajecta",
-            workers=workers,
-            on_error="return",
-            callback_timeout=ANSWER_SECONDS,
-        )
+        self._checked.update(workers)
+        try:
+            answers = self._client.run(
+                importlib.metadata.version,
+                "trajecta",
+                workers=workers,
+                on_error="return",
+                callback_timeout=CHECK_SECONDS,
+            )
+        except TimeoutError:  # Workers that accept no connection go unchecked, and can still work.
+            return
         for worker, theirs in answers.items():
-            if theirs == ours:
-                self._checked.add(worker)
-            elif isinstance(theirs, str | ImportError):
+            if theirs != ours and isinstance(theirs, str | ImportError):
                 found = f"Trajecta {theirs}" if isinstance(theirs, str) else "no Trajecta"
                 raise ClusterInputError(
                     f"cluster: the worker at {worker} has {found}. Install version {ours} for "
@@ -135,6 +143,7 @@ def borrow(
         slots=lambda: min(census.threads, most or census.threads),
         dashboard=client.dashboard_link or None,
         note=census.take(),
+        borrowed=True,
     )
     with pool.tended_by(census.take, every=1):
         yield pool

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from distributed import Client, Scheduler, SpecCluster
 
 from trajecta.cluster import dashboard
 from trajecta.cluster.errors import ClusterInputError
+from trajecta.cluster.keys import security_from
 from trajecta.cluster.pool import Pool
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.worker import NO_SAMPLING
@@ -59,19 +60,16 @@ def library_logs_to(log: Path) -> Iterator[None]:
 
 @contextmanager
 def host(
-    make_cluster: Callable[[dict[str, Any]], SpecCluster],
-    settings: ClusterSettings,
-    *,
-    listen_on: str,
-    logs: Path,
+    settings: ClusterSettings, *, name: str, listen_on: str, keys: Path | None, logs: Path
 ) -> Iterator[tuple[Pool, Scheduler]]:
-    """A pool with no workers yet, on the cluster made from the scheduler's options."""
+    """A pool with no workers yet."""
     options = {
         "host": listen_on,
         "port": 0,
         "dashboard": False,
         "dashboard_address": settings.dashboard,
         "allowed_failures": settings.retries,
+        "security": security_from(keys),
     }
     # Run times differ widely, so a task that waits behind a slow one should move on soon.
     config = NO_SAMPLING | {"distributed.scheduler.work-stealing-interval": "100ms"}
@@ -80,7 +78,7 @@ def host(
         stack.enter_context(dask.config.set(config))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-            cluster = stack.enter_context(_start(make_cluster, options))
+            cluster = stack.enter_context(_start(options, name))
         client = stack.enter_context(Client(cluster, timeout=120))
         scheduler = cluster.scheduler
         pool = Pool(
@@ -93,11 +91,10 @@ def host(
         yield pool, scheduler
 
 
-def _start(
-    make_cluster: Callable[[dict[str, Any]], SpecCluster], options: dict[str, Any]
-) -> SpecCluster:
+def _start(options: dict[str, Any], name: str) -> SpecCluster:
     try:
-        return make_cluster(options)
+        spec = {"cls": Scheduler, "options": options}
+        return SpecCluster(scheduler=spec, security=options["security"], name=name)
     except RuntimeError as error:
         if not isinstance(error.__cause__, OSError):
             raise

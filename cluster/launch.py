@@ -1,41 +1,47 @@
-"""The command and the environment that start workers, here or in a batch job."""
+"""The command that starts workers, here or in a batch job, and the open files that they cost."""
 
 from __future__ import annotations
 
-import os
+import resource
 import sys
 from pathlib import Path
 
+from trajecta.cluster.errors import ClusterInputError
+from trajecta.cluster.runsize import RunSize
+
 LOGIN_HOST = "TRAJECTA_LOGIN_HOST"
-ONE_THREAD = dict.fromkeys(
-    (
-        "OMP_NUM_THREADS",
-        "OPENBLAS_NUM_THREADS",
-        "MKL_NUM_THREADS",
-        "VECLIB_MAXIMUM_THREADS",
-        "NUMEXPR_NUM_THREADS",
-        "NUMBA_NUM_THREADS",
-    ),
-    "1",
-)
+# A worker holds two connections, and a third now and then. Its replacement may overlap with it.
+FILES_PER_WORKER, OTHER_FILES = 4, 200
 
 
 def crew_command(
-    address: str,
-    *,
-    workers: int,
-    keys: Path | None,
-    interface: str | None = None,
-    python: str = sys.executable,
+    address: str, *, workers: int, size: RunSize, keys: Path | None, python: str = sys.executable
 ) -> list[str]:
     """The command that keeps ``workers`` workers connected to the scheduler at ``address``."""
     # -P leaves the working directory off the path, where a user's random.py would shadow Python's.
     command = [python, "-P", "-m", "trajecta.cluster.crew", address, f"--workers={workers}"]
+    if size != RunSize():
+        command += [f"--cores-each={size.cores}", f"--gpus-each={size.gpus}"]
     if keys:
         command.append(f"--keys={keys}")
-    if interface:
-        command.append(f"--interface={interface}")
     return command + [f"--path={folder}" for folder in _own_import_folders()]
+
+
+def allow_open_files(workers: int) -> None:
+    """Raise this process's limit to what a scheduler with so many workers needs, or refuse."""
+    needed = FILES_PER_WORKER * workers + OTHER_FILES
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+    except (ValueError, OSError):
+        most = max(hard - OTHER_FILES, 0) // FILES_PER_WORKER
+        raise ClusterInputError(
+            f"cluster.workers: {workers:,} workers need {needed} open files in the driver, and "
+            f"this machine allows {hard} (ulimit -Hn). Have that limit raised, or use at most "
+            f"{most} workers."
+        ) from None
 
 
 def _own_import_folders() -> list[str]:
@@ -47,10 +53,3 @@ def _own_import_folders() -> list[str]:
         if folder.is_dir()
         and not any(folder.is_relative_to(root) for root in (sys.prefix, sys.base_prefix))
     ]
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, which inside a batch job are not all of them."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

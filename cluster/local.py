@@ -8,13 +8,14 @@ import subprocess
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import model_validator
 
-from trajecta.cluster.errors import ClusterError, log_ending
-from trajecta.cluster.launch import ONE_THREAD, crew_command, usable_cores
-from trajecta.cluster.pool import Pool
+from trajecta.cluster.errors import ClusterError, ClusterInputError, log_ending
+from trajecta.cluster.launch import allow_open_files, crew_command
+from trajecta.cluster.pool import Pool, Tenure
+from trajecta.cluster.runsize import ONE_THREAD, RunSize, share_out, usable_cores, visible_gpus
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.slurm.request import Request
 from trajecta.cluster.units import Count
@@ -25,39 +26,53 @@ PATIENCE_SECONDS = 600
 
 class LocalSettings(ClusterSettings):
     kind: Literal["local"] = "local"
-    workers: Count = Field(default_factory=usable_cores)
+    workers: Count = 1  # if not given, as many as the machine has room for
     tls: bool = False
 
+    @model_validator(mode="after")
+    def _fill_the_machine(self) -> Self:
+        if "workers" not in self.model_fields_set:
+            room = len(usable_cores()) // self.run_size.cores
+            if self.run_gpus:
+                room = min(room, len(visible_gpus()[1]) // self.run_gpus)
+            object.__setattr__(self, "workers", max(room, 1))
+        return self
+
     def driver_defaults(self) -> Request:
-        return Request(cores=self.workers)  # they share the driver's job
+        return Request(cores=self.workers * self.run_size.cores)  # they share the driver's job
 
     def describe(self, *, name: str, directory: Path) -> str:
-        return f"{self.workers} worker{'s' * (self.workers > 1)} on this machine."
+        self._make_room()
+        each = "" if self.run_size == RunSize() else f" Each run has {self.run_size}."
+        return f"{self.workers} worker{'s' * (self.workers > 1)} on this machine.{each}"
 
     @contextmanager
-    def open(self, *, name: str, directory: Path) -> Iterator[Pool]:
-        from distributed import Scheduler, SpecCluster
-
+    def open(self, *, name: str, directory: Path, tenure: Tenure) -> Iterator[Pool]:
         from trajecta.cluster.hosting import host
-        from trajecta.cluster.keys import security_from, temporary_keys
+        from trajecta.cluster.keys import temporary_keys
 
-        def make_cluster(options: dict[str, Any]) -> SpecCluster:
-            security = security_from(keys)
-            spec = {"cls": Scheduler, "options": options | {"security": security}}
-            return SpecCluster(scheduler=spec, security=security, name=name)
-
+        self._make_room()
         log = directory / "logs" / "workers.log"
         with ExitStack() as stack:
-            keys = stack.enter_context(temporary_keys(directory, tls=self.tls))
+            keys = stack.enter_context(temporary_keys(directory, tenure, tls=self.tls))
             pool, scheduler = stack.enter_context(
-                host(make_cluster, self, listen_on="127.0.0.1", logs=log.parent)
+                host(self, name=name, listen_on="127.0.0.1", keys=keys, logs=log.parent)
             )
             if not os.environ.keys() & {"SSH_CONNECTION", "SLURM_JOB_ID"}:
                 pool.tunnel = None  # the browser is on this machine
-            command = crew_command(scheduler.address, workers=self.workers, keys=keys)
+            command = crew_command(
+                scheduler.address, workers=self.workers, size=self.run_size, keys=keys
+            )
             crew = stack.enter_context(_running(command, log))
             stack.enter_context(pool.tended_by(_watch(crew, pool, log), every=LOOK_SECONDS))
             yield pool
+
+    def _make_room(self) -> None:
+        allow_open_files(self.workers)
+        try:
+            share_out(self.workers, cores=self.run_size.cores, gpus=self.run_gpus)
+        except ValueError as error:
+            raise ClusterInputError(str(error)) from None
 
 
 def _watch(crew: subprocess.Popen[bytes], pool: Pool, log: Path) -> Callable[[], str]:

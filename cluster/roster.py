@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import statistics
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from distributed import Scheduler, SchedulerPlugin
 from distributed.scheduler import WorkerState
+
+from trajecta.cluster.pool import Pool
 
 SETTLING_SECONDS = 10
 
@@ -36,11 +39,20 @@ class Roll:
     recent: Sequence[float]
     running: Sequence[float]
 
+    @cached_property
+    def staff(self) -> Counter[str]:
+        """How many workers each crew has."""
+        return Counter(member.crew for member in self.members)
+
+    @cached_property
+    def _longest_and_typical(self) -> tuple[float, float]:
+        longest = max([0, *self.recent, *self.running])
+        return longest, statistics.median(self.recent) if self.recent else longest
+
     def due_to_drain(self, member: Member, *, time_left: float, lifetime: float) -> bool:
         """Whether a task that the worker started now might be cut off by its time limit."""
         slack = min(60, lifetime / 10)
-        longest = max([0, *self.recent, *self.running])
-        typical = statistics.median(self.recent) if self.recent else longest
+        longest, typical = self._longest_and_typical
         margin = max(
             min(1.25 * longest + slack, lifetime / 2),  # one freak costs half a life at most
             min(1.1 * typical + slack, 0.9 * lifetime),  # long tasks get a job each
@@ -66,7 +78,7 @@ class Roster(SchedulerPlugin):
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         self._arrivals[worker] = time.monotonic()
-        self._crews.add(_crew(scheduler.workers[worker].name))
+        self._crews.add(Pool.job_of(str(scheduler.workers[worker].name)))
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
         self._arrivals.pop(worker, None)
@@ -85,7 +97,7 @@ class Roster(SchedulerPlugin):
         members = [
             Member(
                 address,
-                _crew(worker.name),
+                Pool.job_of(str(worker.name)),
                 now - self._arrivals.get(address, now),
                 has_worked=address in self._have_worked or bool(worker.executing),
                 draining=address in self._draining,
@@ -100,11 +112,11 @@ class Roster(SchedulerPlugin):
             self._draining[address] = worker
             self._scheduler.worker_send(address, {"op": "drain"})
 
+    async def leave_alone(self) -> None:
+        for address in self._scheduler.workers:
+            self._scheduler.worker_send(address, {"op": "finish-alone"})
+
     def slots(self) -> int:
         """Workers that take tasks, or are finishing their last. Any thread may ask."""
         finishing = {worker for worker in self._draining.copy().values() if worker.processing}
-        return len(self._scheduler.running | finishing)
-
-
-def _crew(worker_name: object) -> str:
-    return str(worker_name).rpartition("-")[0]
+        return len(self._scheduler.running) + len(finishing - self._scheduler.running)

@@ -1,4 +1,4 @@
-"""A Dask worker with one thread, which drains on request and otherwise dies at once."""
+"""A Dask worker with one thread, which finishes its task on request and otherwise dies at once."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from typing import Any
 
 import dask
 import psutil
-from distributed import Status, Worker
+from distributed import Status, Worker, get_worker
 from distributed.comm.addressing import get_address_host
-from distributed.utils import get_ip, get_ip_interface
+from distributed.utils import get_ip
 
 from trajecta.cluster.keys import security_from
 
@@ -23,7 +23,10 @@ CONNECT_SECONDS = 120
 NO_SAMPLING = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.tick.limit": "30s",
 }
 
 
@@ -45,9 +48,15 @@ class DrainingWorker(Worker):
         super().__init__(*args, **options)
         # In the background: Dask awaits a handler before it reads the scheduler's next message.
         self.stream_handlers["drain"] = lambda: self.loop.add_callback(self.drain)
+        self.stream_handlers["finish-alone"] = self.finish_alone
+        self.alone = False
+
+    def finish_alone(self) -> None:
+        """Start nothing more, and finish the running task even if the scheduler goes."""
+        self.alone, self.status = True, Status.closing_gracefully
 
     async def drain(self) -> None:
-        """Start nothing more, finish the running task, hand its result on and leave.
+        """Start nothing more, finish the running task and leave.
 
         Dask's own ``--lifetime`` leaves without waiting for the running task.
         """
@@ -65,6 +74,10 @@ class DrainingWorker(Worker):
         """Exit now. Dask lets a task go on for 30 s, writing to a store that is no longer ours."""
         if self.status == Status.init:
             return await super().close(*args, **options)  # so that the cause is raised
+        while self.alone and self.state.all_running_tasks:
+            for callback in self.periodic_callbacks.values():
+                callback.stop()
+            await asyncio.sleep(0.1)
         print(f"Worker {self.name} stops: {options.get('reason', 'drained')}", file=sys.stderr)
         with suppress(OSError):
             sys.stdout.flush()
@@ -72,9 +85,13 @@ class DrainingWorker(Worker):
         os._exit(Exit.DRAINED if self.status == Status.closing_gracefully else Exit.DISCONNECTED)
 
 
-def serve(
-    address: str, *, name: str, keys: Path | None, interface: str | None, scratch: str
-) -> None:
+def is_alone() -> bool:
+    """In a task: whether its driver has handed over, and will not be there for the result."""
+    worker = get_worker()
+    return isinstance(worker, DrainingWorker) and worker.alone
+
+
+def serve(address: str, *, name: str, keys: Path | None, scratch: str) -> None:
     """Work for the scheduler at ``address`` until the process ends."""
 
     async def work() -> None:
@@ -82,7 +99,7 @@ def serve(
             address,
             name=name,
             nthreads=1,
-            host=get_ip_interface(interface) if interface else get_ip(get_address_host(address)),
+            host=get_ip(get_address_host(address)),  # whatever this node calls that network
             dashboard_address="127.0.0.1:0",
             security=security_from(keys),
             local_directory=scratch,

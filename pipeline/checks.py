@@ -16,7 +16,7 @@ from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.runs import Status
 from trajecta.pipeline.seeds import nth_seeds
 from trajecta.pipeline.session import adopted, existing_store
-from trajecta.pipeline.store.lock import work_folder
+from trajecta.pipeline.store.presence import work_folder
 from trajecta.pipeline.study import Study
 from trajecta.pipeline.wording import counted, timespan
 
@@ -67,8 +67,7 @@ def check(study: Study, store: Path) -> Check:
 
 def _try_runs(study: Study, model: Model) -> tuple[float, list[str]]:
     """The seconds that a run takes in the middle of the ranges, and any doubts about its seed."""
-    limits = study.settings.cluster
-    package = Package.of(model, timeout=limits.run_timeout, memory=limits.run_memory)
+    package = Package.under(study.settings.cluster, model)
     x = study.space.from_unit(np.full((1, len(study.space)), 0.5))
     seed, *others = nth_seeds(study.settings.seed, np.arange(1 + OTHER_SEEDS))
 

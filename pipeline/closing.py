@@ -63,6 +63,8 @@ def details(status: CampaignStatus) -> Iterator[str]:
     findings = status.findings or {}
     for text in dict.fromkeys([*findings.get("notices", []), *findings.get("warnings", [])]):
         yield f"Warning: {text}"
+    if status.last_driver:
+        yield status.last_driver
     if status.state == "stopped":
         yield "Run the campaign again to carry on from here."
 

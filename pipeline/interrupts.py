@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from types import FrameType
 
 # SLURM's warning before a time limit is conventionally SIGUSR1.
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
+HAND_OVER = signal.SIGUSR2
+"""Sent by a submitted driver's job when another job is to carry on."""
 
 
 class Stopped(KeyboardInterrupt):
@@ -19,6 +21,7 @@ class Stopped(KeyboardInterrupt):
 class _Gate(threading.local):
     shut = False
     waiting: Stopped | None = None
+    last_signal = 0
 
 
 _gate = _Gate()
@@ -32,6 +35,7 @@ def stoppable() -> Iterator[None]:
         return
     # A shell ignores SIGINT in a background job, to spare it a Ctrl-C that is meant for another.
     heeded = [each for each in STOP_SIGNALS if signal.getsignal(each) != signal.SIG_IGN]
+    _gate.last_signal = 0
     before = {each: signal.signal(each, _stop) for each in heeded}
     try:
         yield
@@ -52,7 +56,13 @@ def uninterrupted() -> Iterator[None]:
         raise waiting
 
 
+def handing_over() -> bool:
+    """Whether the driver is stopping for a successor, for which runs under way should finish."""
+    return _gate.last_signal == HAND_OVER
+
+
 def _stop(number: int, frame: FrameType | None) -> None:
+    _gate.last_signal = number
     stop = Stopped(signal.Signals(number))
     if not _gate.shut or _gate.waiting:
         raise stop

@@ -70,6 +70,8 @@ def open_workspace(
     """The campaign's workspace for writing, with its runs scored against today's observations."""
     existing_store(path)  # Refuses someone else's folder before anything is put beside it.
     with stoppable(), locked(path) as lock:
+        if host:  # This lock is no licence for a driver that lost the main one.
+            host.writer.lock.verify()
         study = _make_or_adopt(study, lock, widen=widen)
         store = StoreWriter(lock)
         runs, repairs = store.run_writer()

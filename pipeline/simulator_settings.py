@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import datetime as dt
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
@@ -201,11 +201,18 @@ class SimulatorSettings(Section):
         with _blame("simulator.model: "):
             return np.array(builtin(self.model).default_times, np.float64)
 
-    def build(self, directory: Path, *, timeout: float | None = None) -> Simulator:
+    def build(
+        self,
+        directory: Path,
+        *,
+        timeout: float | None = None,
+        ranks: int = 1,
+        launcher: Sequence[str] = (),
+    ) -> Simulator:
         """The simulator. Relative paths start at ``directory``.
 
         A command stops itself after ``timeout`` seconds, so that it can quote its standard error.
-        The worker enforces that limit on every other kind.
+        The worker enforces that limit on every other kind. ``launcher`` starts its MPI ``ranks``.
         """
         if self.model is not None:
             with _blame("simulator.model: "):
@@ -220,8 +227,14 @@ class SimulatorSettings(Section):
                 return from_callable(self.function, self.declared_outputs)
         if self.command is not None:
             with _blame("simulator.command: "):
-                outputs = self.declared_outputs
-                return from_command(self.command, outputs, directory=directory, timeout=timeout)
+                return from_command(
+                    self.command,
+                    self.declared_outputs,
+                    directory=directory,
+                    timeout=timeout,
+                    ranks=ranks,
+                    launcher=launcher,
+                )
         raise InputError("simulator.runs: imported runs have no simulator that could run more.")
 
     def _recording(self, model: Model) -> Model:

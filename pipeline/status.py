@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from trajecta.pipeline.runs import Array, Status
-from trajecta.pipeline.store.lock import live_driver
+from trajecta.pipeline.store.presence import last_driver, live_driver
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.store.table import RunTable
 
@@ -77,6 +77,8 @@ class CampaignStatus:
     """A live driver's ``host``, ``pid``, ``workers``, ``note``, ``dashboard`` and ``tunnel``."""
     findings: dict[str, list[str]] | None
     """Once finished: the method's ``lines``, ``warnings`` and ``next_steps``, and ``notices``."""
+    last_driver: str | None = None
+    """What is known of a driver that is not live and did not leave in good order."""
 
 
 def read_status(path: str | os.PathLike[str]) -> CampaignStatus:
@@ -113,6 +115,7 @@ def read_status(path: str | os.PathLike[str]) -> CampaignStatus:
         stragglers=_stragglers(table, duration, median, running),
         driver=driver,
         findings=root.get("findings"),
+        last_driver=None if owner or finished else last_driver(store.path),
     )
 
 

@@ -54,7 +54,13 @@ class Study:
         space, given = Space(settings.parameters), settings.simulator
         simulator = imported = None
         if given.runs is None:
-            simulator = given.build(directory, timeout=settings.cluster.run_timeout)
+            runs = settings.cluster
+            simulator = given.build(
+                directory,
+                timeout=runs.run_timeout,
+                ranks=runs.run_tasks,
+                launcher=runs.run_launcher,
+            )
             outputs, times = simulator.outputs, given.time_grid()
         else:
             outputs = given.declared_outputs

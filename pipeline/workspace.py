@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from trajecta import cluster
 from trajecta.pipeline.dashboard import campaign_page
 from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.execution.handover import claimed_jobs
 from trajecta.pipeline.execution.model import Runnable
 from trajecta.pipeline.execution.sandbox import Package
+from trajecta.pipeline.execution.watch import Watch
+from trajecta.pipeline.interrupts import handing_over
 from trajecta.pipeline.methods import JUDGED_BY_MATCHES
 from trajecta.pipeline.reporter import Progress, Reporter
 from trajecta.pipeline.runs import Seeds, Status
@@ -30,6 +33,9 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+Activity = tuple[list[dict[str, Any]], str]
+"""Batches that are running, and a note on any long wait."""
 
 SHOW_SECONDS = 0.25
 PUBLISH_SECONDS = 3.0
@@ -116,12 +122,19 @@ class Workspace:
         from trajecta.pipeline.execution.courier import Courier, Lost
 
         courier: Courier[int] = Courier(self.pool, retries=self.study.settings.cluster.retries)
+        watch = Watch(f'"{name}" task', self.warn, limit=None)
+
+        def activity() -> Activity:
+            running = [each[1:] for each in courier.running()]
+            return [], watch.look(running, sent=len(courier), workers=self.pool.slots())
+
         waiting = enumerate(items)
         answers: list[tuple[int, Any]] = []
         with contextlib.closing(courier):
             while True:
                 while len(courier) < max(self.pool.slots(), 1) and (item := next(waiting, None)):
-                    courier.send(item[0], name, function, item[1])
+                    courier.add(item[0], name, function, item[1])
+                courier.send()
                 # Only now, so that the workers are busy while the caller stores these.
                 for index, answer in answers:
                     if isinstance(answer, Lost):
@@ -134,12 +147,13 @@ class Workspace:
                     yield index, answer
                 if not len(courier):
                     return
-                self.tick(self.runs)
-                answers = courier.receive(0.1)
+                self.tick(self.runs, activity)
+                began = {index: since for index, _, since in courier.running()}
+                for index, _ in (answers := courier.receive(0.1)):
+                    watch.finished(time.time() - began.get(index, time.time()))
 
     def package(self, model: Runnable) -> Package:
-        limits = self.study.settings.cluster
-        return Package.of(model, timeout=limits.run_timeout, memory=limits.run_memory)
+        return Package.under(self.study.settings.cluster, model)
 
     @property
     def has_pool(self) -> bool:
@@ -148,14 +162,19 @@ class Workspace:
     @cached_property
     def pool(self) -> cluster.Pool:
         """The workers, which are asked for on first use, or borrowed from a ``host``."""
-        if self._host:
-            return self._host.pool
+        pool = self._host.pool if self._host else self._connect()
+        self.writer.lock.cut_off = lambda: pool.cut_off
+        return pool
+
+    def _connect(self) -> cluster.Pool:
+        lock = self.writer.lock
         pool = self._cleanup.enter_context(
             cluster.connect(
                 self.study.settings.cluster,
                 name=self.store.path.stem,
-                directory=self.writer.lock.folder,
+                directory=lock.folder,
                 client=self._client,
+                tenure=cluster.Tenure(lock.verify, frozenset(claimed_jobs(lock.folder))),
             )
         )
         pool.pages["campaign"] = campaign_page(self.store.path, self.study.comparison)
@@ -165,19 +184,23 @@ class Workspace:
             self.say(f"To see it from your own computer: {pool.tunnel}")
         return pool
 
-    def tick(self, table: RunTable, running: Sequence[dict[str, Any]] = ()) -> None:
+    def tick(self, table: RunTable, activity: Callable[[], Activity]) -> None:
         """While waiting on workers: raise if they will never come, and show how things stand."""
         pool = self.pool
+        for workspace in filter(None, (self, self._host)):
+            workspace.writer.lock.poll()
         pool.poll()
         if time.monotonic() < self._next_show:
             return
         self._next_show = time.monotonic() + SHOW_SECONDS
+        running, wait = activity()
+        note = "; ".join(filter(None, (pool.note, wait)))
         self.writer.lock.activity = {
             "workers": pool.slots(),
-            "note": pool.note,
+            "note": note,
             "dashboard": pool.dashboard,
             "tunnel": pool.tunnel,
-            "running": list(running),
+            "running": running,
         }
         self.reporter.show(self._progress(table))
         if (began := time.monotonic()) > self._next_publish:
@@ -194,6 +217,8 @@ class Workspace:
 
     def close(self) -> None:
         self.reporter.end_progress()
+        if self.has_pool and handing_over():
+            self.pool.spared.update(self.pool.finishing)
         self._cleanup.close()
 
     @cached_property

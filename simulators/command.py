@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import hashlib
+import itertools
 import json
 import numbers
 import os
@@ -23,6 +24,7 @@ from trajecta.simulators.process import execute, scratch_folder
 _PLACEHOLDER = re.compile(r"\{(\{[^\W\d][\w.-]*\})\}|\{([^\W\d][\w.-]*)\}")
 """``{name}``. Doubled braces give single ones, and all other braces stand for themselves."""
 
+_LAUNCHERS = ("mpiexec", "mpirun", "srun")
 _RESERVED = ("seed", "times", "input", "output", "directory")
 
 
@@ -36,6 +38,8 @@ class CommandSimulator:
     arguments: tuple[str, ...]
     directory: Path
     timeout: float | None
+    launcher: tuple[str, ...] = ()
+    """What goes before the arguments, to start MPI ranks."""
 
     @property
     def branches(self) -> bool:
@@ -78,7 +82,7 @@ class CommandSimulator:
         self.validate(params, times)
         with scratch_folder() as scratch:
             arguments = self._prepare(params, int(seed), times, scratch)
-            written, note = execute(arguments, scratch, timeout=self.timeout)
+            written, note = execute([*self.launcher, *arguments], scratch, timeout=self.timeout)
             try:
                 if "output" in self.placeholders:
                     if not (scratch / "output.csv").is_file():
@@ -116,10 +120,13 @@ def from_command(
     *,
     directory: Path,
     timeout: float | None = None,
+    ranks: int = 1,
+    launcher: Sequence[str] = ("mpiexec",),
 ) -> CommandSimulator:
     """A simulator from an argument list. A run that takes over ``timeout`` seconds fails.
 
     Runs happen elsewhere, so an argument that names a file in ``directory`` gets its full path.
+    With several ``ranks``, ``launcher`` starts them, unless the arguments begin with a launcher.
     """
     if os.name != "posix":
         raise SimulatorError("external programs can be run on Linux and macOS only.")
@@ -134,6 +141,13 @@ def from_command(
                 text = f"{{directory}}/{text}"
         resolved.append(text)
     _check_program(arguments[0], resolved[0].replace("{directory}", str(directory)), directory)
+    before: list[str] = []
+    if ranks > 1:
+        contents.append(f"{ranks} ranks".encode())  # Each rank may draw its own random numbers.
+        if Path(arguments[0]).name.partition(".")[0] not in _LAUNCHERS:
+            before = [*launcher, "-n", str(ranks)] if launcher else []
+        elif not _counts_ranks(resolved[1:]):
+            resolved[1:1] = ["-n", str(ranks)]
     return CommandSimulator(
         name=f"command:{Path(arguments[0]).name}",
         outputs=dict(outputs),
@@ -141,7 +155,16 @@ def from_command(
         arguments=tuple(resolved),
         directory=directory,
         timeout=timeout,
+        launcher=tuple(before),
     )
+
+
+def _counts_ranks(arguments: Sequence[str]) -> bool:
+    """Whether a launcher's options, which end at the program, give a number of ranks."""
+    options = itertools.takewhile(
+        lambda text: os.sep not in text and not shutil.which(text), arguments
+    )
+    return any(re.fullmatch(r"--?(n|np|ntasks)(=?\d+)?", text) for text in options)
 
 
 def _check_program(given: str, resolved: str, directory: Path) -> None:

@@ -1,4 +1,4 @@
-"""sbatch, squeue and scancel, each with a time limit."""
+"""SLURM's commands, each with a time limit."""
 
 from __future__ import annotations
 
@@ -6,51 +6,21 @@ import hashlib
 import os
 import re
 import subprocess
-from dataclasses import dataclass
+from collections.abc import Collection
 from pathlib import Path
 
-from trajecta.cluster.errors import ClusterError, ClusterInputError
-from trajecta.cluster.units import clock_seconds
+from trajecta.cluster.errors import ClusterInputError
+from trajecta.cluster.slurm import replies
+from trajecta.cluster.slurm.replies import Queue
 
 ANSWER_SECONDS = 90
-_ENDED = {
-    "BOOT_FAIL",
-    "CANCELLED",
-    "COMPLETED",
-    "DEADLINE",
-    "FAILED",
-    "NODE_FAIL",
-    "OUT_OF_MEMORY",
-    "PREEMPTED",
-    "REVOKED",
-    "TIMEOUT",
-}
-_FINDS_THE_CONTROLLER = {"SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT"}
-_OUTAGE = re.compile(r"unable to contact|timed out|temporarily|did not answer", re.IGNORECASE)
-
-
-class SlurmError(ClusterError):
-    """A SLURM command failed, which a while later it may not."""
-
-
-@dataclass(frozen=True)
-class Listing:
-    """A job's line in squeue. Times are seconds, or None where there is no limit."""
-
-    state: str
-    time_left: int | None
-    time_limit: int | None
-    wait_status: int
-    start: str
-    reason: str
-
-    @property
-    def ended(self) -> bool:
-        return self.state in _ENDED
-
-    @property
-    def live(self) -> bool:
-        return not self.ended and self.state != "COMPLETING"
+_FINDS_THE_CONTROLLER = {"SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT", "SLURM_CLUSTERS"}
+# Inside a job, SLURM_* describes that job and would leak into the new ones. The next three would
+# hide jobs from us, or have scancel ask a question. The rest win over a script's own lines.
+_WITHHELD = re.compile(
+    r"(SLURM|SRUN|SQUEUE|SINFO|SCANCEL)_.*|"
+    r"SBATCH_(ARRAY_INX|WAIT|OUTPUT|ERROR|OPEN_MODE|CLUSTERS|REQUEUE|NO_REQUEUE|SIGNAL)"
+)
 
 
 def job_name(directory: Path, role: str) -> str:
@@ -60,14 +30,55 @@ def job_name(directory: Path, role: str) -> str:
     return f"trajecta-{label}-{digest}-{role}"
 
 
+def dry_run(script: str) -> str:
+    """What sbatch says of a script without queueing it."""
+    return _run("sbatch", "--test-only", script=script).stderr.strip()
+
+
+def submit(script: str, *options: str, name: str) -> str | None:
+    """Queue a script, and return the job's id if the reply gives it."""
+    # On the command line, the name wins over SBATCH_JOB_NAME and a site's default directives.
+    said = _run("sbatch", "--parsable", f"--job-name={name}", *options, script=script)
+    return replies.read_job_id(said.stdout)
+
+
+def queue(name: str) -> Queue:
+    """The user's jobs of this name, with those that ended in the last few minutes."""
+    everything = ("--noheader", "--all", "--array", "--states=all")
+    own = (f"--user={os.getuid()}", f"--name={name}")
+    said = _run("squeue", *everything, *own, f"--format={replies.QUEUE_FORMAT}")
+    return replies.read_queue(said.stdout)
+
+
+def cancel(ids: Collection[str]) -> None:
+    """Never by name, which a successor's jobs share. An id that has ended is no error."""
+    if ids:
+        _run("scancel", "--quiet", *ids)
+
+
+def requeue(id_: str) -> None:
+    _run("scontrol", "requeue", id_)
+
+
+def cluster_table(*fields: str, by_node: bool = False) -> list[list[str]]:
+    """The lines of sinfo that have these fields, such as ``%R``. Empty if it fails."""
+    try:
+        layout = ["--Node"] * by_node + [f"--format={'|'.join(fields)}|"]
+        said = _run("sinfo", "--noheader", "--all", *layout).stdout
+    except (replies.SlurmError, ClusterInputError):
+        return []
+    rows = ([cell.strip() for cell in line.split("|")[:-1]] for line in said.splitlines())
+    return [row for row in rows if len(row) == len(fields)]
+
+
 def _run(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
-    # Inside a job, SLURM_* describes that job and would leak into the new ones. The others would
-    # hide jobs from us, or have scancel ask a question.
     environment = {
         key: value
         for key, value in os.environ.items()
-        if key in _FINDS_THE_CONTROLLER or not key.startswith(("SLURM_", "SQUEUE_", "SCANCEL_"))
+        if key in _FINDS_THE_CONTROLLER or not _WITHHELD.fullmatch(key)
     }
+    if "SBATCH_CLUSTERS" in os.environ:  # so that squeue and scancel look where the jobs go
+        environment["SLURM_CLUSTERS"] = os.environ["SBATCH_CLUSTERS"]
     try:
         done = subprocess.run(
             command,
@@ -84,70 +95,18 @@ def _run(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
             "cluster: SLURM's commands (sbatch, squeue, scancel) are not on the PATH. Run this on "
             'a login node, or use `trajecta run` with kind = "local" to work on this machine.'
         ) from None
-    except subprocess.TimeoutExpired:
-        raise SlurmError(f"{command[0]} did not answer within {ANSWER_SECONDS} s") from None
+    except subprocess.TimeoutExpired as error:
+        # sbatch itself keeps trying for two minutes while the controller's table of jobs is full.
+        so_far = _one_line((error.stderr or b"").decode(errors="replace"))
+        silence = f"{command[0]} did not answer within {ANSWER_SECONDS} s"
+        raise replies.failure(f"{so_far}; {silence}".removeprefix("; ")) from None
+    except OSError as error:  # A crowded login node can refuse a new process.
+        raise replies.NoAnswer(f"{command[0]} could not start: {error.strerror}") from None
     if done.returncode:
-        said = "; ".join(done.stderr.strip().splitlines())
-        raise SlurmError(said or f"{command[0]} ended with status {done.returncode}")
+        said = _one_line(done.stderr)
+        raise replies.failure(said or f"{command[0]} ended with status {done.returncode}")
     return done
 
 
-def verdict(script: str, *, table: str) -> str:
-    """What sbatch says of a script without queueing it. A refusal is blamed on ``table``."""
-    try:
-        return _run("sbatch", "--test-only", script=script).stderr.strip()
-    except SlurmError as error:
-        if _OUTAGE.search(str(error)):
-            raise
-        raise ClusterInputError(f"{table}: SLURM rejects the job: {error}. {_fix(error)}") from None
-
-
-def _fix(error: SlurmError) -> str:
-    said = str(error).lower()
-    if "account" in said:
-        return "Check account, and that it may use this queue."
-    if "partition" in said or "time limit" in said:
-        queues = _run("sinfo", "--noheader", "--format=%R (up to %l)").stdout.splitlines()
-        return f"Check queue and walltime. The queues are {', '.join(dict.fromkeys(queues))}."
-    if "memory" in said or "node configuration" in said or "processors" in said:
-        return 'Ask for fewer cores or less memory, or leave memory out with skip = ["--mem"].'
-    return "Check the directives against your site's rules."
-
-
-def submit(script: str, *options: str, name: str) -> str:
-    """Queue a script and return the job's id."""
-    # On the command line, the name wins over SBATCH_JOB_NAME and a site's default directives.
-    said = _run("sbatch", "--parsable", f"--job-name={name}", *options, script=script).stdout
-    found = re.findall(r"^(?:Submitted batch job )?(\d+)\b", said, re.MULTILINE)
-    if not found:
-        raise SlurmError(f"sbatch gave no job id: {said.strip()}")
-    return str(found[-1])
-
-
-def jobs(name: str) -> dict[str, Listing]:
-    """The user's jobs of this name by id, with those that ended in the last few minutes."""
-    fields = ("jobid", "state", "timeleft", "timelimit", "exit_code", "starttime")
-    columns = ",".join(f"{field}:32" for field in fields) + ",reason:200"
-    said = _run("squeue", "--noheader", "--all", "--states=all", f"--Format={columns}", *_own(name))
-    listings = {}
-    for line in said.stdout.splitlines():
-        words = line.strip().split(maxsplit=len(fields))
-        if len(words) > len(fields) and words[0].isdigit():
-            job, state, left, limit, status, start, reason = words
-            listings[job] = Listing(
-                state, clock_seconds(left), clock_seconds(limit), int(status), start, reason
-            )
-    return listings
-
-
-def cancel(name: str, *ids: str) -> None:
-    """Cancel these jobs, or with no ids all the user's jobs of this name."""
-    _run("scancel", "--quiet", *(ids or _own(name)))
-
-
-def node_hosts() -> set[str]:
-    return set(_run("sinfo", "--noheader", "--Node", "--format=%n").stdout.split())
-
-
-def _own(name: str) -> tuple[str, str]:
-    return f"--user={os.getuid()}", f"--name={name}"
+def _one_line(text: str) -> str:
+    return "; ".join(dict.fromkeys(text.strip().splitlines()))

@@ -11,7 +11,7 @@ from trajecta.cluster.units import MIB, Bytes, Count, Walltime
 
 MEMORY_PER_CORE = 2048 * MIB
 _OURS = re.compile(
-    r"(?:^|\s)(-[JoeaWM]|--(?:job-name|output|error|array|wait|wrap|clusters)(?=[=\s]|$))"
+    r"(?:^|\s)(-[JoeaWM]|--(?:job-name|output|error|array|wait|wrap|clusters|test-only)(?=[=\s]|$))"
 )
 
 
@@ -21,7 +21,7 @@ def _one_word(value: str) -> str:
     return value
 
 
-def _directive(value: str) -> str:
+def as_directive(value: str) -> str:
     value = value.strip().removeprefix("#SBATCH").strip()
     if not value.startswith("-") or "\n" in value:
         raise ValueError(f'"{value}" is not one sbatch option, such as "--qos=long"')
@@ -36,7 +36,8 @@ Name = Annotated[
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
     AfterValidator(_one_word),
 ]
-Directive = Annotated[str, AfterValidator(_directive)]
+Words = Annotated[tuple[str, ...], BeforeValidator(lambda v: v.split() if type(v) is str else v)]
+Directive = Annotated[str, AfterValidator(as_directive)]
 Skippable = Literal["--mem", "--time", "--cpus-per-task", "--ntasks"]
 
 

@@ -1,66 +1,75 @@
-"""Job scripts: dask-jobqueue's header and prologue, with a command of ours, safely quoted."""
+"""Job scripts."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-from dask_jobqueue.slurm import SLURMJob
 
 from trajecta.cluster.errors import ClusterInputError
 from trajecta.cluster.slurm.request import Request
+from trajecta.cluster.slurm.site import read_site
 from trajecta.cluster.units import MIB
 
-# dask-jobqueue skips every line that contains the text, and "-t" is in "--cpus-per-task".
-_LINE_OF = {
-    "--mem": "#SBATCH --mem=",
-    "--time": "#SBATCH -t ",
-    "--cpus-per-task": "#SBATCH --cpus-per-task=",
-    "--ntasks": "#SBATCH -n ",
-}
 
+def render(
+    request: Request,
+    commands: Sequence[str],
+    *,
+    name: str,
+    log: Path,
+    directives: Sequence[str],
+    tasks: int = 1,
+    gpus: int = 0,
+) -> str:
+    """A script for one node, whose ``request.cores`` are divided among ``tasks``.
 
-class CommandJob(SLURMJob):
-    """Runs ``command`` in place of ``dask worker``, whose arguments would go unquoted."""
-
-    def __init__(self, *args: Any, command: str = "", **options: Any) -> None:
-        SLURMJob.__init__(self, *args, **options)
-        self._command_template = command
-
-
-def job_options(
-    request: Request, *, name: str, log: Path, directives: Sequence[str]
-) -> dict[str, Any]:
-    """The options of a job that writes to ``log``, in whose file name %j stands for the job id."""
-    assert request.memory is not None
-    return {
-        "job_name": name,
-        "queue": request.queue,
-        "account": request.account,
-        "cores": request.cores,
-        "processes": 1,
-        "memory": request.memory,
-        "job_mem": f"{math.ceil(request.memory / MIB)}M",  # left alone, rounded up to whole GiB
-        "walltime": request.walltime,
-        "job_script_prologue": list(request.prologue or ()),
-        "job_directives_skip": [_LINE_OF[option] for option in request.skip or ()],
-        "job_extra_directives": [_output(log), *directives, *(request.directives or ())],
+    In the file name of ``log``, %j stands for the job's id.
+    """
+    assert request.memory is not None and request.cores is not None
+    site, theirs = read_site(), " ".join(request.directives or ())
+    skip: set[str] = set(request.skip or ())
+    if re.search(r"--mem-per-[cg]pu", theirs):  # sbatch takes only one kind of memory limit
+        skip.add("--mem")
+    if re.search(r"--gres[= ]\S*gpu|--gpus|(^| )-G", theirs):  # as for a type of GPU
+        skip.add("--gres")
+    standard = {
+        "--partition": request.queue and f"-p {request.queue}",
+        "--account": request.account and f"-A {request.account}",
+        "--nodes": tasks > 1 and "--nodes=1",
+        "--ntasks": f"-n {tasks}",
+        "--cpus-per-task": f"--cpus-per-task={request.cores // tasks}",
+        "--mem": f"--mem={math.ceil(request.memory / MIB)}M",
+        "--time": f"-t {request.walltime}",
+        "--gres": gpus and f"--gres=gpu:{gpus}",
     }
+    kept = [
+        line
+        for option, line in standard.items()
+        if line and option not in skip and not any(text in line for text in site.skipped)
+    ]
+    header = [
+        f"-J {name}",
+        *kept,
+        f'--output="{_escaped(log)}"',
+        *directives,
+        *(request.directives or ()),
+    ]
+    lines = [site.shebang, "", *(f"#SBATCH {line}" for line in header), ""]
+    return "\n".join([*lines, *(request.prologue or ()), *commands, ""])
 
 
-def _output(log: Path) -> str:
+def log_pattern(log: Path) -> str:
+    """The path as sbatch takes it, with any % in its folder standing for itself."""
     folder = str(log.parent)
     if "\\" in folder or not folder.isprintable():
         raise ClusterInputError(
             f"store: SLURM cannot write logs under {folder!r}, because of a backslash or a control "
             "character in that path. Put the store somewhere else."
         )
-    escaped = folder.replace("%", "%%").replace('"', '\\"')
-    return f'--output="{escaped}/{log.name}"'
+    return f"{folder.replace('%', '%%')}/{log.name}"
 
 
-def render(options: dict[str, Any], command: Sequence[str]) -> str:
-    """The script that runs the shell lines in ``command``."""
-    return str(SLURMJob.job_script(CommandJob(command="\n".join(command), **options)))
+def _escaped(log: Path) -> str:
+    return log_pattern(log).replace('"', '\\"')

@@ -7,18 +7,22 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import model_validator
+from pydantic import ValidationError, model_validator
 
-from trajecta.cluster.pool import Pool
+from trajecta.cluster.errors import ClusterInputError
+from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.slurm.request import MEMORY_PER_CORE, Request
+from trajecta.cluster.slurm.site import read_site
 from trajecta.cluster.units import MIB, Count, Seconds, Walltime
 
 WORKER_OVERHEAD = 300 * MIB
+SHARED_WITH_DRIVER = {"queue", "account", "walltime", "prologue", "directives", "skip"}
+_LISTS = ("prologue", "directives", "skip")
 
 
 class SlurmSettings(ClusterSettings, Request):
-    """``cores`` and ``memory`` are those of one job, which runs a worker on each core."""
+    """``cores`` and ``memory`` are those of one job, which has a worker for each run that fits."""
 
     kind: Literal["slurm"] = "slurm"
     workers: Count = 4
@@ -30,11 +34,23 @@ class SlurmSettings(ClusterSettings, Request):
     start_timeout: Seconds = 600.0
 
     @model_validator(mode="after")
+    def _fit_a_run(self) -> Self:
+        needed = self.run_size.cores
+        if "cores" not in self.model_fields_set:
+            object.__setattr__(self, "cores", needed)
+        elif self.cores < needed:
+            raise ValueError(
+                f"cores is {self.cores}, but one run takes {needed} (run_cores x run_tasks), all "
+                "in one job. Raise cores, or leave it out"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _share_out_memory(self) -> Self:
         """Stop a greedy run before SLURM stops its whole job, and the job's other runs with it."""
         if self.memory is None and "--mem" in (self.skip or ()):
             return self  # we do not know what the job gets
-        share = self.job_memory // self.cores
+        share = self.job_memory // self.workers_per_job
         if self.run_memory is None:
             object.__setattr__(self, "run_memory", max(share - WORKER_OVERHEAD, share // 2))
         elif self.run_memory > self.job_memory:
@@ -44,21 +60,44 @@ class SlurmSettings(ClusterSettings, Request):
         return self
 
     @property
+    def workers_per_job(self) -> int:
+        return self.cores // self.run_size.cores
+
+    @property
     def jobs(self) -> int:
-        return math.ceil(self.workers / self.cores)
+        return math.ceil(self.workers / self.workers_per_job)
 
     @property
     def job_memory(self) -> int:
         return self.memory or MEMORY_PER_CORE * self.cores
 
-    def driver_defaults(self) -> Request:
-        shared = {"queue", "account", "walltime", "prologue", "directives", "skip"}
-        return Request(**self.model_dump(include=shared))
+    def at_site(self) -> Self:
+        """With the keys of ``jobqueue.yaml``. Lists are joined, and otherwise ours win."""
+        site, ours = read_site().keys, self.model_dump(exclude_unset=True, exclude_none=True)
+        joined = {key: (*site[key], *ours.get(key, ())) for key in _LISTS if key in site}
+        try:
+            return self.model_validate(site | ours | joined)
+        except ValidationError as error:
+            cause = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise ClusterInputError(f"cluster: with the keys of jobqueue.yaml, {cause}.") from None
 
-    def open(self, *, name: str, directory: Path) -> AbstractContextManager[Pool]:
+    def unused_at_site(self) -> list[str]:
+        """What ``jobqueue.yaml`` says to no effect, each with the reason."""
+        site = read_site()
+        replaced = [
+            f"{key} (cluster.{key} is used)"
+            for key, value in site.keys.items()
+            if key in self.model_fields_set and key not in _LISTS and getattr(self, key) != value
+        ]
+        return [*site.unused, *replaced]
+
+    def driver_defaults(self) -> Request:
+        return Request(**self.at_site().model_dump(include=SHARED_WITH_DRIVER))
+
+    def open(self, *, name: str, directory: Path, tenure: Tenure) -> AbstractContextManager[Pool]:
         from trajecta.cluster.slurm.workers import open_pool
 
-        return open_pool(self, name=name, directory=directory)
+        return open_pool(self, name=name, directory=directory, tenure=tenure)
 
     def describe(self, *, name: str, directory: Path) -> str:
         from trajecta.cluster.slurm.workers import describe_jobs

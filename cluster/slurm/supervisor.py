@@ -7,38 +7,27 @@ for all jobs, soon after a change and then ever more rarely.
 from __future__ import annotations
 
 import math
-import os
-import re
 import time
 from collections import Counter
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from trajecta.cluster.errors import ClusterError, ClusterInputError, log_ending
 from trajecta.cluster.pool import Pool
 from trajecta.cluster.roster import Roll, Roster
-from trajecta.cluster.slurm import commands
-from trajecta.cluster.slurm.commands import Listing, SlurmError
+from trajecta.cluster.slurm import commands, rehearsal
+from trajecta.cluster.slurm.replies import Listing, NoAnswer, NoRoom, Queue, SlurmError
 from trajecta.cluster.slurm.settings import SlurmSettings
+from trajecta.cluster.slurm.submitter import Submitter
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
 LONGEST_BACKOFF = 300.0
-SUBMISSIONS_AT_ONCE = 10
 FAILED_ROUNDS = 3
-OUTAGE_SECONDS = 1800
-
-_NEVER_STARTS = re.compile(
-    r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|Invalid(Account|QOS)|"
-    r"(Account|QOS)NotAllowed|DependencyNeverSatisfied|(QOS|Assoc)(Max\w+Per(Job|Node)|Min)"
-)
-_REASONS = {
-    "None": "not yet considered",
-    "Priority": "other jobs come first",
-    "Resources": "waiting for nodes to come free",
-    "BeginTime": "their start time has not come",
-    "JobHeldUser": "until scontrol release",
-    "JobHeldAdmin": "held by an administrator",
-}
+# With no worker and no word from SLURM: when the store is given up, and when the campaign is.
+CUT_OFF_SECONDS, OUTAGE_SECONDS = 45, 1800
+# When squeue cannot be read, a job whose workers have all left for this long has ended.
+DESERTED_SECONDS = 20
 
 
 @dataclass
@@ -53,127 +42,160 @@ class Job:
 
 
 class Supervisor:
+    """``verify`` is a `Tenure`'s, which comes between listing jobs and cancelling them."""
+
     def __init__(
         self,
         pool: Pool,
         roster: Roster,
+        submitter: Submitter,
         *,
-        script: str,
-        name: str,
         settings: SlurmSettings,
-        logs: Path,
+        verify: Callable[[], None],
     ) -> None:
         self._pool = pool
-        self._script = script
-        self._name = name
-        self._wanted = settings.jobs
-        self._cores = settings.cores
-        self._logs = logs
-        self._start_timeout = settings.start_timeout
         self._roster = roster
+        self._submitter = submitter
+        self._settings = settings
+        self._verify = verify
         self._roll: Roll = pool.client.sync(self._roster.call)
         self._jobs: dict[str, Job] = {}
-        self._asked_at = time.monotonic()
+        self._listed: set[str] = set()
+        self._asked_at = -math.inf
         self._pause = SHORTEST_PAUSE
         self._submit_after = 0.0
         self._backoff = 0.0
+        self._accepted = False
         self._failed_rounds = 0
         self._last_failure = ("", "")  # the job's id, and what became of it
         self._complaint = ""
-        self._last_hope = time.monotonic()
+        self._last_answer = self._last_hope = time.monotonic()
 
     def tend(self) -> str:
         """Do what is due, and return why workers are awaited."""
         self._call_roll()
         self._drain()
-        try:
-            if time.monotonic() >= self._asked_at + self._pause:
-                self._read_queue()
-            self._give_up_if_hopeless()
-            self._top_up()
-        except SlurmError as error:
-            self._complaint = str(error)
-            self._submit_after = time.monotonic() + max(self._pause, 30)
+        for step in (self._read_queue, self._top_up):
+            try:
+                step()
+            except SlurmError as error:
+                self._complaint = str(error)
+                if isinstance(error, NoRoom):
+                    self._complaint = f"waiting for room: {error}"
+                    self._last_hope = time.monotonic()
+                if step == self._top_up or isinstance(error, NoAnswer):
+                    self._submit_after = time.monotonic() + max(self._pause, 3 * SHORTEST_PAUSE)
+        self._give_up_if_hopeless()
         return self._note()
+
+    def dismiss(self) -> None:
+        """Cancel the jobs and see them go. Should SLURM be down, they end with the scheduler."""
+        spared = self._pool.spared
+        # Whatever `verify` raises, the caller hears of elsewhere.
+        with suppress(Exception):
+            commands.cancel(_by_array(self._jobs.keys() - spared, spared))
+            for pause in (0.3, 1, 2, 4):
+                time.sleep(pause)
+                queue = commands.queue(self._submitter.name)
+                self._verify()
+                commands.cancel(set(queue.live) - spared)
+                if all(job.ended or id_ in spared for id_, job in queue.jobs.items()):
+                    return
 
     def _call_roll(self) -> None:
         before, self._roll = self._roll, self._pool.client.sync(self._roster.call)
-        staffed = {member.crew for member in self._roll.members}
-        if staffed != {member.crew for member in before.members}:
+        if self._roll.staff.keys() != before.staff.keys():
             self._pause = SHORTEST_PAUSE
-        if self._roll.crews_seen != before.crews_seen:
+        for crew in self._roll.crews_seen - before.crews_seen:
             self._backoff = 0
+            self._adopt(crew)
+            if (job := self._jobs.get(crew)) and job.deadline == math.inf:
+                job.deadline = time.monotonic() + (self._pool.lifetime or math.inf)
         if self._roll.tasks_finished > before.tasks_finished:
             self._failed_rounds = 0
-        for crew in staffed & self._jobs.keys():
+        for crew in self._roll.staff.keys() & self._jobs.keys():
             self._jobs[crew].empty_since = None
 
+    def _adopt(self, id_: str) -> None:
+        if self._submitter.unnamed and id_ not in self._jobs:
+            self._submitter.unnamed -= 1
+            self._jobs[id_] = Job()
+
     def _drain(self) -> None:
+        lifetime, now = self._pool.lifetime, time.monotonic()
         for member in self._roll.members:
             job = self._jobs.get(member.crew)
-            if member.draining or not (job and job.listing and job.listing.time_limit):
+            if member.draining or not (job and lifetime):
                 continue
-            left = job.deadline - time.monotonic()
-            if self._roll.due_to_drain(member, time_left=left, lifetime=job.listing.time_limit):
+            if self._roll.due_to_drain(member, time_left=job.deadline - now, lifetime=lifetime):
                 job.draining = True
                 self._pool.client.sync(self._roster.drain, member.address)
         # Any sooner, and a successor would use up its own time while it waited for work.
-        staff = Counter(member.crew for member in self._roll.members)
+        half = self._settings.workers_per_job // 2
         for id_, job in self._jobs.items():
-            job.leaving |= job.draining and staff[id_] <= self._cores // 2
+            job.leaving |= job.draining and self._roll.staff[id_] <= half
 
     def _read_queue(self) -> None:
+        if time.monotonic() < self._asked_at + self._pause:
+            return
         self._asked_at = time.monotonic()
         self._pause = min(2 * self._pause, LONGEST_PAUSE)
-        listings = commands.jobs(self._name)
-        if any(listing.live for listing in listings.values()):
+        queue = commands.queue(self._submitter.name)
+        self._last_answer = time.monotonic()
+        self._verify()
+        if queue.live or queue.unread:
             self._last_hope = self._asked_at
         if self._missing() <= 0:
-            self._complaint = ""
-        # An sbatch that timed out may still have queued its job.
-        unwanted = [id_ for id_, job in listings.items() if job.live and id_ not in self._jobs]
-        failures = {}
+            self._complaint = queue.unread and f'cannot read squeue\'s line "{queue.unread}"'
+        for id_ in queue.jobs.keys() - self._listed - self._pool.finishing:
+            self._adopt(id_)
+        self._listed |= queue.jobs.keys()
+        if not queue.unread:
+            self._submitter.unnamed = 0
+            self._pool.finishing &= frozenset(queue.live)
+        self._count(self._drop_ended(queue))
+        # These are an earlier driver's, or ours and stalled.
+        commands.cancel(set(queue.live) - self._jobs.keys() - self._pool.finishing)
+
+    def _drop_ended(self, queue: Queue) -> list[tuple[str, str]]:
+        """Bring each job up to date, and give the failures."""
+        failures = []
         for id_, job in list(self._jobs.items()):
-            listing = listings.get(id_)
-            if listing is None or listing.ended:
-                del self._jobs[id_]
-                failures[id_] = self._failure(id_, listing)
-            elif self._stalled(id_, job, listing):
-                del self._jobs[id_]
-                unwanted.append(id_)
-                if id_ not in self._roll.crews_seen:
-                    failures[id_] = f"brought no worker within {self._start_timeout:g} s"
-            else:
-                self._update(job, listing)
-        self._count([(id_, failure) for id_, failure in failures.items() if failure])
-        if unwanted:
-            commands.cancel(self._name, *unwanted)
+            listing, seen = queue.jobs.get(id_), id_ in self._roll.crews_seen
+            if listing is None and (queue.unread or id_ in self._roll.staff):
+                if not (seen and self._empty_for(id_, job) > DESERTED_SECONDS):
+                    continue
+            elif listing is None or listing.ended:
+                failures.append((id_, _failure(listing, seen=seen)))
+            elif listing.state not in ("RUNNING", "SUSPENDED", "STOPPED"):
+                job.listing, job.empty_since = listing, None
+                job.leaving |= not listing.live
+                continue
+            elif self._empty_for(id_, job) <= self._settings.start_timeout:
+                self._note_running(job, listing)
+                continue
+            elif not seen:  # It has long held a node with no worker: a hung import, say.
+                failures.append(
+                    (id_, f"brought no worker within {self._settings.start_timeout:g} s")
+                )
+            del self._jobs[id_]
+        return [(id_, failure) for id_, failure in failures if failure]
 
-    def _update(self, job: Job, listing: Listing) -> None:
+    def _note_running(self, job: Job, listing: Listing) -> None:
         job.listing = listing
-        job.leaving |= not listing.live
-        if listing.state == "RUNNING":
-            self._pool.lifetime = listing.time_limit  # a site may have changed it
-            job.deadline = self._asked_at + (listing.time_left or 0)
+        if listing.state == "RUNNING" and listing.time_left is not None:
+            self._pool.lifetime = listing.time_limit or self._pool.lifetime  # as the site set it
+            job.deadline = self._asked_at + listing.time_left
+        elif listing.state == "RUNNING" and listing.time_limit is None:
+            job.deadline = math.inf
+        if not self._roll.crews_seen:  # If no job can work, that should be known soon.
+            self._pause = SHORTEST_PAUSE
 
-    def _stalled(self, id_: str, job: Job, listing: Listing) -> bool:
-        """Whether the job has long held a node with no worker: a hung import, or a frozen node."""
-        staffed = any(member.crew == id_ for member in self._roll.members)
-        if staffed or listing.state not in ("RUNNING", "SUSPENDED", "STOPPED"):
-            job.empty_since = None
-            return False
+    def _empty_for(self, id_: str, job: Job) -> float:
+        if id_ in self._roll.staff:
+            return 0.0
         job.empty_since = job.empty_since or self._asked_at
-        return self._asked_at - job.empty_since > self._start_timeout
-
-    def _failure(self, id_: str, listing: Listing | None) -> str:
-        """What was wrong with a job that has ended, or nothing if it was ended from outside."""
-        state = listing.state if listing else "gone"
-        if id_ in self._roll.crews_seen:
-            gave_up = listing and os.WEXITSTATUS(listing.wait_status) == 1
-            return "could not keep its workers running" if gave_up else ""
-        if state in ("CANCELLED", "PREEMPTED"):
-            return ""
-        return f"ended ({state}) before a worker connected"
+        return self._asked_at - job.empty_since
 
     def _count(self, failures: list[tuple[str, str]]) -> None:
         # Jobs that fail together count once, or one bad node would end a large campaign.
@@ -184,53 +206,72 @@ class Supervisor:
             self._backoff = min(2 * self._backoff + SHORTEST_PAUSE, LONGEST_BACKOFF)
 
     def _give_up_if_hopeless(self) -> None:
+        now = time.monotonic()
         if self._roll.members:
-            self._last_hope = time.monotonic()
+            self._last_hope = now
+        unheard = self._asked_at - max(self._last_answer, self._last_hope)
+        self._pool.cut_off = self._complaint if unheard > CUT_OFF_SECONDS else ""
+        if self._roll.members:
             return
         if self._failed_rounds >= FAILED_ROUNDS:
             id_, failure = self._last_failure
             raise ClusterError(
                 f"The workers' jobs failed {self._failed_rounds} times in a row. The last, job "
-                f"{id_}, {failure}. {log_ending(self._log(id_))}"
+                f"{id_}, {failure}. {log_ending(self._submitter.log(id_))}"
             )
-        pending = self._pending()
-        barred = [listing for listing in pending if _NEVER_STARTS.match(listing.reason)]
+        barred = [j.listing for j in self._jobs.values() if j.listing and j.listing.never_starts]
         if barred and len(barred) == len(self._jobs):
             raise ClusterInputError(
                 f"cluster: SLURM will never start the workers' jobs: {barred[0].reason}. Change "
                 "queue, account, walltime, cores or memory to fit your site's limits."
             )
-        if self._complaint and time.monotonic() - self._last_hope > OUTAGE_SECONDS:
+        if self._complaint and now - self._last_hope > OUTAGE_SECONDS:
             raise ClusterError(
                 f"SLURM has failed for {OUTAGE_SECONDS // 60} minutes: {self._complaint}"
             )
 
     def _top_up(self) -> None:
-        if time.monotonic() < self._submit_after:
+        hopeless = self._failed_rounds >= FAILED_ROUNDS and not self._roll.members
+        if self._missing() <= 0 or time.monotonic() < self._submit_after or hopeless:
             return
-        for _ in range(min(self._missing(), SUBMISSIONS_AT_ONCE)):
-            self._jobs[commands.submit(self._script, name=self._name)] = Job()
-            self._complaint = ""
-            self._pause = SHORTEST_PAUSE
+        self._verify()
+        try:
+            for id_ in self._submitter.submit(self._missing()):
+                self._jobs[id_] = Job()
+                self._accepted, self._complaint, self._pause = True, "", SHORTEST_PAUSE
+        except SlurmError as error:
+            if self._accepted or isinstance(error, NoAnswer | NoRoom) or self._pool.finishing:
+                raise
+            raise rehearsal.refused(error, table="cluster") from None
 
     def _missing(self) -> int:
-        return self._wanted - sum(not job.leaving for job in self._jobs.values())
-
-    def _pending(self) -> list[Listing]:
-        listings = (job.listing for job in self._jobs.values())
-        return [listing for listing in listings if listing and listing.state == "PENDING"]
-
-    def _log(self, id_: str) -> Path:
-        return self._logs / f"worker-{id_}.log"
+        present = sum(not job.leaving for job in self._jobs.values()) + self._submitter.unnamed
+        return self._settings.jobs - present
 
     def _note(self) -> str:
         notes = [f"SLURM: {self._complaint}"] if self._complaint else []
         if self._failed_rounds:
             id_, failure = self._last_failure
-            notes.append(f"job {id_} {failure}, see {self._log(id_)}")
+            notes.append(f"job {id_} {failure}, see {self._submitter.log(id_)}")
         seen = self._roll.crews_seen
         awaited = [job.listing for id_, job in self._jobs.items() if id_ not in seen]
         return "; ".join([*notes, *_waiting(awaited)])
+
+
+def _failure(listing: Listing | None, *, seen: bool) -> str:
+    """What was wrong with a job that has ended, or nothing if it was ended from outside."""
+    state = listing.state if listing else "gone"
+    if seen:
+        return "could not keep its workers running" if state == "FAILED" else ""
+    if state in ("CANCELLED", "PREEMPTED", "NODE_FAIL"):
+        return ""
+    return f"ended ({state}) before a worker connected"
+
+
+def _by_array(ids: Collection[str], spared: Collection[str]) -> set[str]:
+    """The ids, with a whole array's in place of its tasks' unless one of those is spared."""
+    partly = {id_.partition("_")[0] for id_ in spared}
+    return {id_ if id_.partition("_")[0] in partly else id_.partition("_")[0] for id_ in ids}
 
 
 def _waiting(awaited: list[Listing | None]) -> list[str]:
@@ -239,10 +280,7 @@ def _waiting(awaited: list[Listing | None]) -> list[str]:
     def doing(listing: Listing | None) -> str:
         if listing is None:
             return "submitted"
-        if listing.state != "PENDING":
-            return "starting"
-        meaning = f", {_REASONS[listing.reason]}" if listing.reason in _REASONS else ""
-        return f"pending: {listing.reason}{meaning}"
+        return f"pending: {listing.why_pending}" if listing.state == "PENDING" else "starting"
 
     counts = Counter(doing(listing) for listing in awaited)
     phrases = [f"{count} job{'s' * (count > 1)} {what}" for what, count in counts.items()]

@@ -1,149 +1,114 @@
-"""A pool of workers in SLURM jobs.
-
-``SLURMCluster`` runs the scheduler and writes the job script. The supervisor submits that script,
-since ``SLURMCluster.scale`` neither notices that a job has failed nor replaces one that has ended.
-"""
+"""A pool of workers in SLURM jobs."""
 
 from __future__ import annotations
 
-import ipaddress
 import shlex
-import socket
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-import psutil
-from dask_jobqueue.slurm import SLURMCluster
-
-from trajecta.cluster.errors import ClusterInputError
 from trajecta.cluster.hosting import host
-from trajecta.cluster.keys import key_folder, security_from, temporary_keys
-from trajecta.cluster.launch import ONE_THREAD, crew_command
-from trajecta.cluster.pool import Pool
+from trajecta.cluster.keys import key_folder, temporary_keys
+from trajecta.cluster.launch import allow_open_files, crew_command
+from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.roster import Roster
-from trajecta.cluster.slurm import commands, script
+from trajecta.cluster.runsize import ONE_THREAD, RunSize
+from trajecta.cluster.slurm import commands, network, rehearsal, script
+from trajecta.cluster.slurm.replies import NoAnswer
 from trajecta.cluster.slurm.settings import SlurmSettings
+from trajecta.cluster.slurm.submitter import Submitter
 from trajecta.cluster.slurm.supervisor import Supervisor
 from trajecta.cluster.units import clock_seconds
 
 
-def describe_jobs(settings: SlurmSettings, *, directory: Path) -> str:
-    text, verdict = _rehearse(settings, directory)
-    jobs = settings.jobs
-    return (
-        f"{jobs} SLURM job{'s' * (jobs > 1)} of {settings.cores} worker{'s' * (settings.cores > 1)}"
-        f", with this script:\n\n{text}\nsbatch --test-only accepts it. {verdict}"
-    )
+def describe_jobs(given: SlurmSettings, *, directory: Path) -> str:
+    settings = given.at_site()
+    job, jobs, each = _rehearse(settings, directory), settings.jobs, settings.workers_per_job
+    size = "" if settings.run_size == RunSize() else f", each with {settings.run_size}"
+    lines = [
+        f"{jobs} SLURM job{'s' * (jobs > 1)} of {each} worker{'s' * (each > 1)}{size}, with this "
+        f"script:\n\n{job.script}\n{job.verdict}"
+    ]
+    if unused := given.unused_at_site():
+        lines.append(f"Not used from jobqueue.yaml: {'; '.join(unused)}.")
+    return "\n".join(lines)
 
 
 @contextmanager
-def open_pool(settings: SlurmSettings, *, name: str, directory: Path) -> Iterator[Pool]:
-    def make_cluster(options: dict[str, Any]) -> Any:
-        return SLURMCluster(
-            name=name,
-            job_cls=script.CommandJob,  # type: ignore[arg-type]
-            security=security_from(keys),
-            scheduler_options=options,
-            silence_logs=False,
-            **_job_options(settings, directory),
-        )
-
-    job_name = commands.job_name(directory, "worker")
-    commands.cancel(job_name)  # a dead driver's: the caller's lock says that no other is alive
-    _rehearse(settings, directory)
-    logs = directory / "logs"
+def open_pool(
+    given: SlurmSettings, *, name: str, directory: Path, tenure: Tenure
+) -> Iterator[Pool]:
+    settings, logs = given.at_site(), directory / "logs"
+    walltime = settings.walltime
+    with suppress(NoAnswer):  # The supervisor waits an outage out.
+        walltime = _rehearse(settings, directory).walltime
+    address = str(network.own_address(settings.interface).ip)
     with ExitStack() as stack:
-        keys = stack.enter_context(temporary_keys(directory, tls=settings.tls))
+        keys = stack.enter_context(temporary_keys(directory, tenure, tls=settings.tls))
         pool, scheduler = stack.enter_context(
-            host(make_cluster, settings, listen_on=_own_address(settings.interface), logs=logs)
+            host(settings, name=name, listen_on=address, keys=keys, logs=logs)
         )
         roster = Roster(scheduler)
-        pool.slots, pool.lifetime = roster.slots, clock_seconds(settings.walltime)
-        supervisor = Supervisor(
-            pool,
-            roster,
-            script=_script(settings, directory, scheduler.address),
-            name=job_name,
-            settings=settings,
+        pool.slots, pool.lifetime = roster.slots, clock_seconds(walltime)
+        pool.leave_alone = lambda: pool.client.sync(roster.leave_alone)
+        pool.finishing = tenure.finishing
+        submitter = Submitter(
+            _script(settings, directory, scheduler.address, keys, walltime),
+            name=commands.job_name(directory, "worker"),
             logs=logs,
         )
-        stack.callback(_dismiss, job_name)
+        supervisor = Supervisor(pool, roster, submitter, settings=settings, verify=tenure.verify)
+        stack.callback(supervisor.dismiss)
         stack.enter_context(pool.tended_by(supervisor.tend, every=0.5))
         yield pool
 
 
-def _job_options(settings: SlurmSettings, directory: Path) -> dict[str, Any]:
-    return script.job_options(
-        settings.model_copy(update={"memory": settings.job_memory}),
+def _rehearse(settings: SlurmSettings, directory: Path) -> rehearsal.Rehearsed:
+    """The job, but for the scheduler's port and the keys' folder, if SLURM would take it."""
+    allow_open_files(settings.jobs * settings.workers_per_job)
+    address = network.own_address(settings.interface)
+    if settings.interface is None:
+        network.require_reachable(address)
+    scheduler = f"{'tls' if settings.tls else 'tcp'}://{address.ip}:PORT"
+    keys = key_folder(directory, "DRIVER") if settings.tls else None
+    jobs = rehearsal.acceptable(
+        lambda walltime: _script(settings, directory, scheduler, keys, walltime),
+        [settings.walltime],
+        flexible="walltime" not in settings.model_fields_set,
+        table="cluster",
+    )
+    return next(jobs)
+
+
+def _script(
+    settings: SlurmSettings, directory: Path, address: str, keys: Path | None, walltime: str
+) -> str:
+    size, workers = settings.run_size, settings.workers_per_job
+    python = settings.python or sys.executable
+    command = crew_command(address, workers=workers, size=size, keys=keys, python=python)
+    lines = ["export " + " ".join(f"{key}={value}" for key, value in ONE_THREAD.items())]
+    if size.tasks > 1:
+        # So that a run's srun takes that run's share of the job, and not all of it.
+        lines += [
+            f"export SLURM_NTASKS={size.tasks} SLURM_NPROCS={size.tasks} SLURM_EXACT=1",
+            f"export SRUN_CPUS_PER_TASK={size.threads}",
+            '[ -z "${SLURM_MEM_PER_NODE:-}" ] || '
+            f"export SLURM_MEM_PER_NODE=$((SLURM_MEM_PER_NODE / {workers}))",
+        ]
+    lines += [
+        'job="${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_JOB_ID:+_$SLURM_ARRAY_TASK_ID}"',
+        f'exec {shlex.join(command)} --name="$job"',
+    ]
+    cores = workers * size.cores if size.tasks > 1 else settings.cores
+    return script.render(
+        settings.model_copy(
+            update={"memory": settings.job_memory, "walltime": walltime, "cores": cores}
+        ),
+        lines,
         name=commands.job_name(directory, "worker"),
         log=directory / "logs" / "worker-%j.log",
         directives=["--no-requeue"],  # the supervisor replaces a preempted job itself
+        tasks=workers * size.tasks if size.tasks > 1 else 1,
+        gpus=workers * size.gpus,
     )
-
-
-def _script(settings: SlurmSettings, directory: Path, address: str) -> str:
-    command = crew_command(
-        address,
-        workers=settings.cores,
-        keys=key_folder(directory) if settings.tls else None,
-        interface=settings.interface,
-        python=settings.python or sys.executable,
-    )
-    lines = [
-        "export " + " ".join(f"{key}={value}" for key, value in ONE_THREAD.items()),
-        f'exec {shlex.join(command)} --name="$SLURM_JOB_ID"',
-    ]
-    return script.render(_job_options(settings, directory), lines)
-
-
-def _rehearse(settings: SlurmSettings, directory: Path) -> tuple[str, str]:
-    """The script, but for the scheduler's port, and what sbatch says of it."""
-    address = _own_address(settings.interface)
-    text = _script(settings, directory, f"{'tls' if settings.tls else 'tcp'}://{address}:PORT")
-    verdict = commands.verdict(text, table="cluster")
-    if settings.interface is None and ipaddress.ip_address(address).is_loopback:
-        here = {"localhost", socket.gethostname().split(".")[0]}
-        if {node.split(".")[0] for node in commands.node_hosts()} - here:
-            raise ClusterInputError(
-                f"cluster.interface: this machine's name stands for {address}, which other nodes "
-                f"cannot reach. Name the network they share: {_choices()}."
-            )
-    return text, verdict
-
-
-def _interfaces() -> dict[str, str]:
-    return {
-        name: address.address
-        for name, addresses in psutil.net_if_addrs().items()
-        for address in reversed(addresses)  # so that an interface's first address wins
-        if address.family == socket.AF_INET
-    }
-
-
-def _choices() -> str:
-    return ", ".join(f'"{name}" ({address})' for name, address in _interfaces().items())
-
-
-def _own_address(interface: str | None) -> str:
-    """The one address that the scheduler listens on. Dask's default is all of them."""
-    try:
-        return _interfaces()[interface] if interface else socket.gethostbyname(socket.gethostname())
-    except (KeyError, OSError):
-        raise ClusterInputError(
-            f'cluster.interface: "{interface or socket.gethostname()}" has no address on this '
-            f"machine. The interfaces are {_choices()}."
-        ) from None
-
-
-def _dismiss(job_name: str) -> None:
-    """Cancel the jobs and see them go. Should SLURM be down, they end with the scheduler."""
-    with suppress(commands.SlurmError):
-        commands.cancel(job_name)
-        for pause in (0.3, 1, 2, 4):
-            time.sleep(pause)
-            if all(job.ended for job in commands.jobs(job_name).values()):
-                return

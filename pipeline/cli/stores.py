@@ -22,11 +22,12 @@ def status(
     from trajecta.pipeline.status import read_status
 
     store = store_of(store)
-    if waiting := waiting_driver(store):
+    figures = read_status(store) if store.exists() else None
+    if not (figures and figures.driver) and (waiting := waiting_driver(store)):
         tell(waiting)
-        if not store.exists() and not as_json:
+        if figures is None and not as_json:
             return
-    figures = read_status(store)
+    figures = figures or read_status(store)
     if as_json:
         print(json.dumps(dataclasses.asdict(figures), indent=2))
     else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import shlex
 import sys
 from pathlib import Path
@@ -32,7 +33,8 @@ def submit(
     from trajecta import cluster
     from trajecta.cluster.slurm.driver import submit_driver
     from trajecta.pipeline.session import adopted, existing_store
-    from trajecta.pipeline.store.lock import StoreBusyError, live_driver, work_folder
+    from trajecta.pipeline.store.lock import StoreBusyError
+    from trajecta.pipeline.store.presence import live_driver, work_folder
 
     campaign = load(file, overrides)
     store, settings = campaign.store, campaign.settings.cluster
@@ -41,16 +43,20 @@ def submit(
     run += ["--retry-failed"] * retry_failed + ["--widen"] * widen
     # Whatever would stop the job in its first second is better heard now than after the queue.
     with campaign._explained():
-        study = campaign._study
+        study, existing = campaign._study, existing_store(store)
         if forecast:
             _check_forecast(campaign, widen=widen)
-        elif existing := existing_store(store):
+        elif existing:
             adopted(study, existing, widen=widen)
         if owner := live_driver(store):
             raise StoreBusyError(store, owner)
-        cluster.describe(settings, name=store.stem, directory=work_folder(store))
+        if settings.kind != "local":  # Those workers run on a node, and not on this machine.
+            cluster.describe(settings, name=store.stem, directory=work_folder(store))
         command = [*TRAJECTA, "relay", "--", str(store), *run]
-        job = submit_driver(settings, directory=work_folder(store), command=command)
+        seconds = None if forecast or not existing else campaign.status().median_run_seconds
+        job = submit_driver(
+            settings, directory=work_folder(store), command=command, run_seconds=seconds, say=tell
+        )
     print(job.id)
     tell(
         f"Submitted the driver as job {job.id}, for up to {job.walltime} at a time.\n"
@@ -58,6 +64,11 @@ def submit(
         f"  Log: {job.log}\n"
         f"  To stop: scancel --name={job.name}"
     )
+    if settings.kind != "slurm" and seconds is None:
+        tell(
+            f'With kind = "{settings.kind}", a run must fit within one of the driver\'s jobs. '
+            'Those of kind = "slurm" need not.'
+        )
 
 
 def _check_forecast(campaign: Campaign, *, widen: bool) -> None:
@@ -69,10 +80,10 @@ def _check_forecast(campaign: Campaign, *, widen: bool) -> None:
 
 
 def waiting_driver(store: Path) -> str | None:
-    """A sentence on the submitted job that is to drive this store, while it does not yet."""
-    from trajecta.pipeline.store.lock import live_driver, work_folder
+    """A sentence on the submitted job that is to drive this store, for when none does."""
+    from trajecta.pipeline.store.presence import work_folder
 
-    if live_driver(store) or not work_folder(store).exists():
+    if not work_folder(store).exists():
         return None
     from trajecta.cluster.slurm.driver import whereabouts
 
@@ -82,11 +93,13 @@ def waiting_driver(store: Path) -> str | None:
 def relay(store: StorePath, run: Annotated[list[str], typer.Argument()]) -> None:
     """Inside the driver's job: do the command, and hand on to a new job when time is up."""
     from trajecta.cluster import ClusterError
-    from trajecta.cluster.slurm import driver
-    from trajecta.pipeline.store.lock import work_folder
+    from trajecta.cluster.slurm import relay as chain
+    from trajecta.pipeline.store.lock import SUCCESSION
+    from trajecta.pipeline.store.presence import work_folder
 
+    os.environ[SUCCESSION] = chain.job_in_chain()
     try:
-        status = driver.relay(
+        status = chain.relay(
             [*TRAJECTA, *run], directory=work_folder(store), progress=lambda: _size(store)
         )
     except ClusterError as error:

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 import itertools
 import queue
 import time
-import uuid
+import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar
 
-from distributed import Future, KilledWorker, get_worker
-from tornado.ioloop import IOLoop
+from distributed import Future, KilledWorker
 
 from trajecta.cluster import Pool
+from trajecta.cluster.mailbox import Mailbox, post
 from trajecta.pipeline.execution.tasks import slot_name
 
 Tag = TypeVar("Tag")
 
-# A task that ended is not to blame when the next one kills the worker that holds its result.
-# But the result itself may be what kills workers, so that excuse wears out.
-EXCUSES = 10
+INSPECT_SECONDS = 0.25
+# A task's answer is sent before Dask hears that it has finished, so after this long it is lost.
+MAIL_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -45,11 +43,7 @@ class _Errand(Generic[Tag]):
     starts: list[float] = field(default_factory=list)
     worker: str = ""
     resent: int = 0
-    ended: int = 0
-
-    @property
-    def losses(self) -> int:
-        return len(self.starts) - min(self.ended, EXCUSES)
+    finished_at: float | None = None
 
 
 class Courier(Generic[Tag]):
@@ -64,17 +58,32 @@ class Courier(Generic[Tag]):
         self._pool = pool
         self._retries = retries
         self._errands: dict[str, _Errand[Tag]] = {}
-        self._news: queue.SimpleQueue[tuple[str, str, Any]] = queue.SimpleQueue()
-        self._token = uuid.uuid4().hex[:8]
+        self._unsent: list[_Errand[Tag]] = []
+        self._mailbox = Mailbox(pool.client)
         self._numbers = itertools.count()
-        pool.client.subscribe_topic(self._token, lambda event: self._news.put(tuple(event[1])))
+        self._inspected = time.monotonic()
 
     def __len__(self) -> int:
-        return len(self._errands)
+        return len(self._errands) + len(self._unsent)
 
-    def send(self, tag: Tag, name: str, function: Callable[..., Any], *arguments: Any) -> None:
-        """``name`` labels the task in the dashboard."""
-        self._submit(_Errand(tag, name, (function, *arguments)))
+    def add(self, tag: Tag, name: str, function: Callable[..., Any], *arguments: Any) -> None:
+        """A task for the next `send`. ``name`` labels it in the dashboard."""
+        self._unsent.append(_Errand(tag, name, (function, *arguments)))
+
+    def send(self) -> None:
+        """Submit the added tasks as one graph, which costs far less than a graph for each."""
+        errands, self._unsent = self._unsent, []
+        if not errands:
+            return
+        address = self._mailbox.address
+        keys = [f"{each.name}-{next(self._numbers)}{address[-8:]}" for each in errands]
+        calls = [_Announced(address, *pair) for pair in zip(keys, errands, strict=True)]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self._pool.client.map(_Announced.run, calls, key=keys, pure=False)
+        for key, errand, future in zip(keys, errands, futures, strict=True):
+            errand.future, errand.finished_at = future, None
+            self._errands[key] = errand
 
     def receive(self, timeout: float) -> list[tuple[Tag, Any]]:
         """The answers that have come, after waiting up to ``timeout`` for the first.
@@ -86,7 +95,10 @@ class Courier(Generic[Tag]):
         with contextlib.suppress(queue.Empty):
             while True:
                 wait = 0 if answers else max(deadline - time.monotonic(), 0)
-                answers.extend(self._handle(*self._news.get(timeout=wait)))
+                answers.extend(self._read(*self._mailbox.take(wait)))
+        if time.monotonic() > self._inspected + INSPECT_SECONDS:
+            self._inspected = time.monotonic()
+            answers.extend(self._inspect())
         return answers
 
     def running(self) -> list[tuple[Tag, str, float]]:
@@ -94,44 +106,43 @@ class Courier(Generic[Tag]):
         return [(e.tag, e.worker, e.starts[-1]) for e in self._errands.values() if e.starts]
 
     def close(self) -> None:
-        with contextlib.suppress(Exception):  # The scheduler may be gone already.
-            self._pool.client.unsubscribe_topic(self._token)
+        self._mailbox.close()
         for key in list(self._errands):
             self._withdraw(key)
 
-    def _submit(self, errand: _Errand[Tag]) -> None:
-        key = f"{errand.name}-{next(self._numbers)}{self._token}"
-        client = self._pool.client
-        errand.future = client.submit(_Announced(self._token, key, errand.call), key=key)
-        self._errands[key] = errand
-        # Fetched in the client's own loop: a result that died with its worker holds up no other.
-        cast("IOLoop", client.loop).add_callback(self._fetch, key, errand.future)
-
-    async def _fetch(self, key: str, future: Future[Any]) -> None:
-        try:
-            self._news.put(("answer", key, await future))
-        except (Exception, asyncio.CancelledError) as error:
-            self._news.put(("answer", key, error))
-
-    def _handle(self, kind: str, key: str, content: Any) -> Iterator[tuple[Tag, Any]]:
+    def _read(self, kind: str, key: str, content: Any) -> Iterator[tuple[Tag, Any]]:
         errand = self._errands.get(key)
         if errand is None:
             return
-        if kind == "start":
-            if errand.losses > self._retries:
-                yield self._withdraw(key).tag, _lost(errand)
-            errand.starts.append(time.time())
-            errand.worker = content
-        elif kind == "end":
-            errand.ended += 1
-        elif not isinstance(content, KilledWorker | CancelledError | asyncio.CancelledError):
+        if kind == "answer":
             yield self._withdraw(key).tag, content
-        elif max(errand.losses, errand.resent) > self._retries:
+        elif len(errand.starts) > self._retries:
             yield self._withdraw(key).tag, _lost(errand)
         else:
-            self._pool.poll()
-            errand.resent += 1
-            self._submit(self._withdraw(key))
+            errand.starts.append(time.time())
+            errand.worker = content
+
+    def _inspect(self) -> Iterator[tuple[Tag, Any]]:
+        """Deal with the tasks that Dask has ended, and that will send no answer."""
+        for key, errand in list(self._errands.items()):
+            assert errand.future is not None
+            status = errand.future.status
+            if status == "finished":
+                errand.finished_at = errand.finished_at or self._inspected
+                if self._inspected < errand.finished_at + MAIL_SECONDS:
+                    continue
+            elif status not in ("error", "cancelled"):
+                continue
+            error = errand.future.exception() if status == "error" else None
+            self._withdraw(key)
+            if error is not None and not isinstance(error, KilledWorker):
+                yield errand.tag, error
+            elif max(len(errand.starts), errand.resent) > self._retries:
+                yield errand.tag, _lost(errand)
+            else:
+                self._pool.poll()
+                errand.resent += 1
+                self._unsent.append(errand)
 
     def _withdraw(self, key: str) -> _Errand[Tag]:
         errand = self._errands.pop(key)
@@ -145,18 +156,13 @@ def _lost(errand: _Errand[Any]) -> Lost:
     return Lost(max(len(errand.starts), errand.resent), max(spans, default=0.0), errand.worker)
 
 
-# Dask names a callable by its repr, which would print every array in it.
-@dataclass(frozen=True, eq=False, repr=False)
 class _Announced:
-    """A call that reports its start and end. Dask does not search inside it for keys."""
+    """A call that reports its start and its result. Dask does not search inside it for keys."""
 
-    topic: str
-    key: str
-    call: tuple[Any, ...]
+    def __init__(self, address: str, key: str, errand: _Errand[Any]) -> None:
+        self.address, self.key, self.call = address, key, errand.call
 
-    def __call__(self) -> Any:
-        get_worker().log_event(self.topic, ("start", self.key, slot_name()))
+    def run(self) -> None:
+        post(self.address, ("start", self.key, slot_name()))
         function, *arguments = self.call
-        result = function(*arguments)
-        get_worker().log_event(self.topic, ("end", self.key, None))
-        return result
+        post(self.address, ("answer", self.key, function(*arguments)))

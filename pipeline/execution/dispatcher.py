@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-import statistics
 import time
+import uuid
 from collections import deque
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,13 @@ import numpy as np
 from trajecta.cluster import Pool
 from trajecta.pipeline.errors import CampaignError
 from trajecta.pipeline.execution.courier import Courier, Lost
+from trajecta.pipeline.execution.handover import Batch, Handover
 from trajecta.pipeline.execution.sandbox import Package
-from trajecta.pipeline.execution.tasks import close_sandboxes, simulate
+from trajecta.pipeline.execution.tasks import Staging, close_sandboxes, simulate
+from trajecta.pipeline.execution.watch import Watch
 from trajecta.pipeline.runs import Results, RunIds
 from trajecta.pipeline.store.table import RunTable
+from trajecta.pipeline.wording import counted
 
 # A task costs some milliseconds, and a kill loses the batches in flight. This lies between.
 BATCH_SECONDS = 0.5
@@ -26,13 +29,22 @@ BATCH_SECONDS = 0.5
 CHUNK_SECONDS = 4.0
 # A batch that takes this many times its share hands back what it has.
 OVERRUN = 2.0
-# A batch that has been out for this long, and for this many usual runs, may have hung.
-HUNG_SECONDS, HUNG_FACTOR = 300.0, 20.0
+# At a handover, the time for results that were on their way before the workers heard of it.
+LAST_RESULTS_SECONDS = 1.0
+SHOWN_RUNNING = 20
 
 
 class Dispatcher:
     def __init__(
-        self, pool: Pool, package: Package, table: RunTable, *, staging: Path, retries: int
+        self,
+        pool: Pool,
+        package: Package,
+        table: RunTable,
+        *,
+        staging: Path,
+        retries: int,
+        watch: Watch,
+        handover: Handover,
     ) -> None:
         self.pending = 0
         """Runs queued here or out with the workers."""
@@ -40,26 +52,39 @@ class Dispatcher:
         self._package = package
         self._table = table
         self._staging = staging
-        self._courier: Courier[RunIds] = Courier(pool, retries=retries)
+        self._watch = watch
+        self._handover = handover
+        self._courier: Courier[Batch] = Courier(pool, retries=retries)
         self._queue: deque[RunIds] = deque()
-        self._run_seconds: deque[float] = deque(maxlen=15)
 
     def add(self, runs: RunIds) -> None:
         self._queue.extend(self._table.blocks(runs))
         self.pending += len(runs)
 
+    def await_claimed(self, planned: RunIds) -> RunIds:
+        """Take on those of these runs that an earlier driver's jobs have, and give the rest."""
+        rest = self._handover.withhold(planned)
+        self.pending += len(planned) - len(rest)
+        return rest
+
+    def free_slots(self) -> int:
+        return max(self._pool.slots(), 1) - self.pending + len(self._handover)
+
     def feed(self) -> None:
         """Give every free worker a batch."""
-        slots = max(self._pool.slots(), 1)
-        seconds = statistics.median(self._run_seconds) if self._run_seconds else math.inf
+        slots, usual = max(self._pool.slots(), 1), self._watch.usual
+        seconds = math.inf if usual is None else usual
         # A second batch each hides the round trip. A slow run would only wait behind another.
         while self._queue and len(self._courier) < slots * (2 if seconds < BATCH_SECONDS else 1):
             self._send(self._next_batch(slots, seconds))
+        self._courier.send()
 
     def collect(self, timeout: float) -> list[Results]:
         """The runs that have finished, after waiting up to ``timeout`` for any."""
         finished = []
-        for runs, answer in self._courier.receive(timeout):
+        inherited = self._handover.collect(self._pool.finishing)
+        for batch, answer in [*inherited, *self._courier.receive(timeout)]:
+            runs = batch.runs
             if isinstance(answer, BaseException):
                 raise CampaignError(
                     f"A worker could not start its runs: {answer!r}. Check that the workers have "
@@ -71,33 +96,49 @@ class Dispatcher:
                     continue
                 answer = self._failure(runs, answer)
             elif len(answer.runs):
-                self._run_seconds.append(float(answer.duration.mean()))
+                self._watch.finished(float(answer.duration.mean()))
             if len(answer.runs) < len(runs):
                 self._queue.appendleft(runs[len(answer.runs) :])
             self.pending -= len(answer.runs)
             finished.append(answer)
         return finished
 
-    def running(self) -> list[dict[str, Any]]:
+    def activity(self) -> tuple[list[dict[str, Any]], str]:
+        """The batches that have been running longest, and what is known of any long wait."""
+        running = sorted(self._courier.running(), key=lambda each: each[2])[:SHOWN_RUNNING]
+        note = self._watch.look(
+            [each[1:] for each in running], sent=len(self._courier), workers=self._pool.slots()
+        )
+        if not note and len(self._handover):
+            note = f"the last driver's jobs are finishing {counted(len(self._handover), 'run')}"
         return [
-            {"run": int(runs[0]), "runs": len(runs), "worker": worker, "since": since}
-            for runs, worker, since in self._courier.running()
-        ]
+            {"run": int(batch.runs[0]), "runs": len(batch.runs), "worker": worker, "since": since}
+            for batch, worker, since in running
+        ], note
 
-    def may_hang(self) -> bool:
-        """Whether a batch is far overdue, with no time limit to end it."""
-        if self._package.timeout or not self._run_seconds:
-            return False
-        limit = max(HUNG_SECONDS, HUNG_FACTOR * statistics.median(self._run_seconds))
-        return any(time.time() - since > limit for _, _, since in self._courier.running())
+    def hand_over(self) -> list[Results]:
+        """Leave the batches under way to finish for the next driver, and give the last results."""
+        if self._pool.leave_alone is None:
+            return []
+        self._handover.prepare()
+        self._pool.leave_alone()
+        time.sleep(LAST_RESULTS_SECONDS)
+        last = self.collect(0)
+        for batch, worker, _ in self._courier.running():
+            self._handover.claim(batch, job := Pool.job_of(worker))
+            self._pool.spared.add(job)
+        return last
 
     def close(self) -> None:
         self._courier.close()
-        with contextlib.suppress(Exception):  # The cluster may be gone already.
-            client = self._pool.client
-            client.sync(
-                client._run, close_sandboxes, self._package, on_error="ignore", callback_timeout=5
-            )
+        with contextlib.suppress(OSError):
+            if not self._pool.spared:
+                self._handover.tidy()
+        if self._pool.borrowed and self._pool.client.status == "running":
+            with contextlib.suppress(OSError):  # The workers may accept no connection.
+                self._pool.client.run(
+                    close_sandboxes, self._package, on_error="ignore", callback_timeout=5
+                )
 
     def _next_batch(self, slots: int, seconds: float) -> RunIds:
         runs = self._queue.popleft()
@@ -115,8 +156,9 @@ class Dispatcher:
 
     def _send(self, runs: RunIds) -> None:
         table, whole = self._table, self._fills_a_chunk(runs)
-        self._courier.send(
-            runs,
+        batch = Batch(runs, uuid.uuid4().hex)
+        self._courier.add(
+            batch,
             "simulate",
             simulate,
             self._package,
@@ -124,8 +166,9 @@ class Dispatcher:
             table.x[runs],
             table.seed[runs],
             OVERRUN * (CHUNK_SECONDS if whole else BATCH_SECONDS),
-            {name: table.columns[name] for name in table.outputs},
-            self._staging if whole else None,
+            list(table.outputs),
+            Staging(self._staging, [table.columns[n] for n in table.outputs]) if whole else None,
+            str(self._handover.results_file(batch)),
         )
 
     def _failure(self, runs: RunIds, lost: Lost) -> Results:

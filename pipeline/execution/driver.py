@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
+import json
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
@@ -10,8 +12,11 @@ import numpy as np
 
 from trajecta.pipeline.errors import CampaignError, InputError
 from trajecta.pipeline.execution.dispatcher import Dispatcher
+from trajecta.pipeline.execution.handover import Handover
 from trajecta.pipeline.execution.model import Runnable
-from trajecta.pipeline.interrupts import uninterrupted
+from trajecta.pipeline.execution.watch import Watch
+from trajecta.pipeline.identity import identity
+from trajecta.pipeline.interrupts import handing_over, uninterrupted
 from trajecta.pipeline.runs import Jobs, Results, RunIds, Status
 from trajecta.pipeline.store.table import RunWriter
 
@@ -53,19 +58,15 @@ class Driver:
         """Do these planned runs, and whatever more ``asker`` wants."""
         table = self._table
         try:
-            self._dispatch(planned)
+            if len(planned):
+                self._dispatch(self._started().await_claimed(planned))
             while True:
                 if asker is not None:
                     self._ask(asker)
                 if self._dispatcher is None or not self._dispatcher.pending:
                     return
                 self._dispatcher.feed()
-                self._workspace.tick(table, self._dispatcher.running())
-                if self._dispatcher.may_hang():
-                    self._workspace.warn(
-                        "A run has taken far longer than the others; trajecta status names it. If "
-                        "it has hung, stop the campaign, set cluster.run_timeout and run it again."
-                    )
+                self._workspace.tick(table, self._dispatcher.activity)
                 if len(finished := self._collect(self._dispatcher)):
                     self._stop_if_nothing_works()
                     if asker is not None:
@@ -75,13 +76,13 @@ class Driver:
                 # Whatever stopped us, runs that have come back are worth keeping.
                 with contextlib.suppress(CampaignError, OSError), uninterrupted():
                     self._store(self._dispatcher.collect(0))
+                    if handing_over():
+                        self._store(self._dispatcher.hand_over())
                 self._dispatcher.close()
 
     def _ask(self, asker: Asker) -> None:
         for _ in range(FRUITLESS_ASKS):
-            free = 1
-            if self._dispatcher:
-                free = max(self._workspace.pool.slots(), 1) - self._dispatcher.pending
+            free = self._dispatcher.free_slots() if self._dispatcher else 1
             if free <= 0 or not len(jobs := asker.ask(free)):
                 return
             with uninterrupted():
@@ -94,22 +95,30 @@ class Driver:
     def _dispatch(self, runs: RunIds) -> None:
         if not len(runs):
             return
-        if self._dispatcher is None:
-            if self._model is None:
-                raise CampaignError("Imported runs have no simulator that could run more.")
-            workspace = self._workspace
-            self._dispatcher = Dispatcher(
-                workspace.pool,
-                workspace.package(self._model),
-                self._table,
-                staging=workspace.writer.staging,
-                retries=workspace.study.settings.cluster.retries,
-            )
         if self._probes is None and not self._table.count(Status.DONE):
             places = np.unique(np.linspace(0, len(runs) - 1, PROBES).astype(np.intp))
             self._probes, runs = runs[places], np.delete(runs, places)
-            self._dispatcher.add(self._probes)
-        self._dispatcher.add(runs)
+            self._started().add(self._probes)
+        self._started().add(runs)
+
+    def _started(self) -> Dispatcher:
+        if self._dispatcher is None:
+            workspace, table = self._workspace, self._table
+            study, lock = workspace.study, workspace.writer.lock
+            if self._model is None or study.simulator is None:
+                raise CampaignError("Imported runs have no simulator that could run more.")
+            meaning = [identity(study), study.simulator.digest, table.times.tolist()]
+            digest = hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
+            self._dispatcher = Dispatcher(
+                workspace.pool,
+                workspace.package(self._model),
+                table,
+                staging=workspace.writer.staging,
+                retries=study.settings.cluster.retries,
+                watch=Watch("run", workspace.warn, limit=study.settings.cluster.run_timeout),
+                handover=Handover(lock.folder, lock.lease, table, model=digest),
+            )
+        return self._dispatcher
 
     def _collect(self, dispatcher: Dispatcher) -> RunIds:
         with uninterrupted():

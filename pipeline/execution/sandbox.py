@@ -15,14 +15,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import cloudpickle
 import numpy as np
 import psutil
 
-from trajecta.cluster import ONE_THREAD
+from trajecta.cluster import ClusterSettings, RunSize
 from trajecta.pipeline.execution.child import Ledger
 from trajecta.pipeline.execution.model import Runnable
 from trajecta.pipeline.runs import Array, Seeds
@@ -52,6 +52,7 @@ class Package:
     timeout: float | None = None
     memory: int | None = None
     grace: float = 0.0
+    size: RunSize = field(default_factory=RunSize)
 
     @classmethod
     def of(
@@ -61,6 +62,12 @@ class Package:
         is_command = isinstance(getattr(model, "simulator", None), CommandSimulator)
         grace = COMMAND_GRACE_SECONDS if is_command else 0.0
         return cls(model.name, cloudpickle.dumps(model), shape, timeout, memory, grace)
+
+    @classmethod
+    def under(cls, cluster: ClusterSettings, model: Runnable) -> Package:
+        """With the limits and the size that a campaign gives its runs."""
+        package = cls.of(model, timeout=cluster.run_timeout, memory=cluster.at_site().run_memory)
+        return replace(package, size=cluster.run_size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +204,7 @@ class _Child:
                 stderr=self._log,
                 pass_fds=inherited,
                 start_new_session=True,
-                env=dict(os.environ) | ONE_THREAD | scratch,
+                env=package.size.environment() | scratch,
             )
         self._family = [psutil.Process(self.process.pid)]
         self._family_seen = time.monotonic()

@@ -6,11 +6,14 @@ import contextlib
 import socket
 import threading
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from distributed import get_worker
 
+from trajecta.cluster.worker import is_alone
+from trajecta.pipeline.execution.handover import leave_results
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
 from trajecta.pipeline.runs import Array, Results, RunIds, Seeds
 from trajecta.pipeline.store.columns import Column
@@ -20,20 +23,35 @@ _idle: dict[int, Sandbox] = {}
 """Each worker thread's sandbox, between its batches."""
 
 
+@dataclass(frozen=True, eq=False)
+class Staging:
+    """Where and how to write a whole chunk of each output, for the driver to move in."""
+
+    folder: Path
+    columns: Sequence[Column]
+
+    def write(self, values: Mapping[str, Array]) -> dict[str, Path]:
+        staged = {name: self.folder / uuid.uuid4().hex for name in values}
+        for (name, path), column in zip(staged.items(), self.columns, strict=True):
+            write_file(path, column.encode(values[name]))
+        return staged
+
+
 def simulate(
     package: Package,
     runs: RunIds,
     x: Array,
     seeds: Seeds,
     seconds: float,
-    columns: Mapping[str, Column],
-    staging: Path | None,
+    outputs: Sequence[str],
+    staging: Staging | None,
+    handover: str,
 ) -> Results:
     """Do as many of the runs as ``seconds`` allow, and at least one.
 
-    ``staging`` is given when the runs are exactly one chunk. They are then written there as that
-    chunk's files, so the trajectories never pass through the driver. A worker that cannot see the
-    folder sends them back instead.
+    ``staging`` is given when the runs are exactly one chunk. They are then written as that chunk's
+    files, so the trajectories never pass through the driver. A worker that cannot see the folder
+    sends them back instead. If the driver hands over meanwhile, they go to the file ``handover``.
     """
     sandbox = _idle.pop(threading.get_ident(), None)
     if sandbox is None or sandbox.package != package:
@@ -43,21 +61,16 @@ def simulate(
     outcome = sandbox.run(x, seeds, seconds=seconds, abandoned=_is_cancelled)
     _idle[threading.get_ident()] = sandbox
 
-    values = {name: outcome.values[:, row] for row, name in enumerate(columns)}
-    finished = (
-        runs[: len(outcome)],
-        outcome.started,
-        outcome.duration,
-        slot_name(),
-        outcome.errors,
+    values = {name: outcome.values[:, row] for row, name in enumerate(outputs)}
+    results = Results(
+        runs[: len(outcome)], outcome.started, outcome.duration, slot_name(), outcome.errors, values
     )
-    if staging and len(outcome) == len(runs):
+    if is_alone():
+        leave_results(Path(handover), results)
+    elif staging and len(outcome) == len(runs):
         with contextlib.suppress(OSError):
-            staged = {name: staging / uuid.uuid4().hex for name in columns}
-            for name, path in staged.items():
-                write_file(path, columns[name].encode(values[name]))
-            return Results(*finished, staged=staged)
-    return Results(*finished, values=values)
+            return replace(results, values={}, staged=staging.write(values))
+    return results
 
 
 def close_sandboxes(package: Package) -> None:
@@ -79,4 +92,4 @@ def slot_name() -> str:
 def _is_cancelled() -> bool:
     worker = get_worker()
     task = worker.state.tasks.get(worker.get_current_task())
-    return task is None or task.state == "cancelled"
+    return (task is None or task.state == "cancelled") and not is_alone()

@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike, NDArray
 from zarr.codecs import ZstdCodec
 
 from trajecta.pipeline.errors import StoreDamagedError
-from trajecta.pipeline.store.files import flush, write_file
+from trajecta.pipeline.store.files import Write, flush, write_file
+from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.metadata import read_metadata, update_metadata
 
 Rows = NDArray[np.intp]
@@ -35,6 +36,7 @@ class Column:
     dtype: np.dtype[Any]
     chunk_shape: tuple[int, ...]
     fill: Any
+    write_file: Write = write_file
     _recent: dict[int, NDArray[Any]] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -64,16 +66,17 @@ class Column:
         return cls.open(path)
 
     @classmethod
-    def open(cls, path: Path) -> Column:
+    def open(cls, path: Path, write: Write = write_file) -> Column:
         metadata = read_metadata(path)
         chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         if metadata["data_type"] == "string":
-            return cls(path, _TEXT, chunk_shape, metadata["fill_value"])
+            return cls(path, _TEXT, chunk_shape, metadata["fill_value"], write)
         dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-        return cls(path, dtype, chunk_shape, dtype.type(metadata["fill_value"]))
+        return cls(path, dtype, chunk_shape, dtype.type(metadata["fill_value"]), write)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recent": {}}
+        """A worker gets the column to read and encode, and no way to write it."""
+        return vars(self) | {"_recent": {}, "write_file": None}
 
     @property
     def chunk_rows(self) -> int:
@@ -103,21 +106,21 @@ class Column:
                 continue
             block = block.copy()
             block[offsets] = new[positions]
-            write_file(self.chunk_path(chunk), self.encode(block))
+            self.write_file(self.chunk_path(chunk), self.encode(block))
             self._remember(chunk, block)
             changed = True
         if changed:
             flush(self.path)
 
-    def adopt(self, chunk: int, staged: Path) -> None:
+    def adopt(self, chunk: int, staged: Path, lease: Lease) -> None:
         """Publish a whole chunk that a worker has encoded and flushed."""
         self._recent.pop(chunk, None)
-        staged.replace(self.chunk_path(chunk))
+        lease.move(staged, self.chunk_path(chunk))
         flush(self.path)
 
     def resize(self, rows: int) -> None:
         if read_metadata(self.path)["shape"][0] != rows:
-            update_metadata(self.path, shape=[rows, *self.chunk_shape[1:]])
+            update_metadata(self.path, self.write_file, shape=[rows, *self.chunk_shape[1:]])
 
     def encode(self, block: NDArray[Any]) -> bytes:
         if self.dtype == _TEXT:

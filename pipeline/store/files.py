@@ -6,10 +6,13 @@ import contextlib
 import errno
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 PARTIAL = ".partial"
+
+Write = Callable[[Path, bytes], None]
+"""Replaces a file in one step: `write_file` for a draft, and `Lease.write` for a store."""
 
 
 @contextlib.contextmanager
@@ -26,8 +29,13 @@ def written_aside(path: Path) -> Iterator[Path]:
 
 
 def write_file(path: Path, content: bytes) -> None:
-    """Replace ``path`` in one step. Call `flush` on its folder to make the new name durable."""
-    with written_aside(path) as partial, partial.open("wb") as file:
+    """Replace a file outside any store in one step. A store's own are written by a `Lease`."""
+    with written_aside(path) as partial:
+        write_durably(partial, content)
+
+
+def write_durably(path: Path, content: bytes) -> None:
+    with path.open("wb") as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())

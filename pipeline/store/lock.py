@@ -1,184 +1,168 @@
 """One driver to a store, between hosts too, and never a lock that outlives its driver.
 
-The kernel's lock is the first defence, and dies with its process. Some shared file systems keep
-such locks per host or not at all, so the driver also rewrites a small record every few seconds. A
-driver on another host waits to see that record stand still before it takes over, and a driver
-that finds someone else's record stops writing.
+The kernel's locks are of no use here: some shared file systems keep them per host, and others would
+let a frozen driver keep its own for ever. A newcomer instead watches the holder's record, and takes
+over if that stands still. It may be wrong about the holder's death, which does no harm, because it
+revokes the holder's `Lease` first.
 """
 
 from __future__ import annotations
 
 import contextlib
-import errno
-import fcntl
 import json
 import os
-import socket
+import random
+import shutil
 import threading
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.store import presence
+from trajecta.pipeline.store.lease import Lease
+from trajecta.pipeline.store.presence import RECORD, live_driver, read_record, work_folder
 
-BEAT_SECONDS = 2.0
 WATCH_SECONDS = 15.0
-# Hosts' clocks differ a little, so only a far older record is taken for dead without watching it.
-STALE_SECONDS = 120.0
-
-# POSIX locks do not keep out the process that holds them, such as a notebook's second thread.
-_held_here: dict[Path, StoreLock] = {}
+SUCCESSION = "TRAJECTA_DRIVER_JOB"
+"""Holds ``JOB.RESTARTS`` in a submitted driver. SLURM runs one of those at a time, so a later one
+knows that an earlier one has lost its job, even if its record still moves."""
 
 
 class StoreBusyError(InputError):
-    def __init__(self, store: Path, owner: Mapping[str, Any] | None) -> None:
-        who = f" (process {owner['pid']} on {owner['host']})" if owner else ""
+    def __init__(self, store: Path, owner: Mapping[str, Any]) -> None:
         super().__init__(
-            f"{store} is in use: another driver is already running it{who}. "
-            "Wait for it or stop it; trajecta status shows its progress."
+            f"{store} is in use: another driver is already running it (process {owner['pid']} on "
+            f"{owner['host']}). Wait for it or stop it; trajecta status shows its progress."
         )
 
 
-def work_folder(store: Path) -> Path:
-    """The folder beside a store for its lock, chunks in transit and job logs."""
-    store = store.resolve()
-    return store.with_name(f"{store.name}.work")
-
-
-def live_driver(store: Path) -> dict[str, Any] | None:
-    """The record of the driver that is running a store, if there is one."""
-    owner = _read_record(work_folder(store))
-    if owner is None or owner["folder"] != str(work_folder(store)):
-        return None
-    if owner["host"] == socket.gethostname():
-        return owner if _is_running(owner) else None
-    return owner if time.time() - owner["beat"] < STALE_SECONDS else None
-
-
 class StoreLock:
-    """A context in which this process alone writes to a store."""
+    """A context in which this process alone can change a store, which it does through `lease`."""
 
     def __init__(self, store: Path) -> None:
         self.store = store
         self.folder = work_folder(store)
         self.activity: Mapping[str, Any] = {}
         """What the driver is doing now. It goes into the record, where ``status`` reads it."""
-        self._token = uuid.uuid4().hex
+        self.cut_off: Callable[[], str] = str
+        """Says why the driver has lost its cluster, if it has. Another may then take over."""
+        self._rank = [int(part) for part in os.environ.get(SUCCESSION, "").split(".") if part]
+        self._process = presence.this_process()
         self._released = threading.Event()
-        self._exit = contextlib.ExitStack()
+        self._replaced = False
+        self._heart = threading.Thread(target=self._keep_beating, name="store-lock", daemon=True)
 
     def __enter__(self) -> StoreLock:
-        if _held_here.setdefault(self.folder, self) is not self:
-            raise StoreBusyError(self.store, _read_record(self.folder))
-        with contextlib.ExitStack() as stack:
-            stack.callback(_held_here.pop, self.folder)
-            descriptor, locked = self._lock_file()
-            stack.callback(os.close, descriptor)
-            self._outwait_owner(kernel_locked=locked)
-            self._beat()
-            heart = threading.Thread(target=self._keep_beating, name="store-lock", daemon=True)
-            heart.start()
-            stack.callback(self._release, heart)
-            self._exit = stack.pop_all()
+        while not self._try_to_take():
+            time.sleep(random.SystemRandom().uniform(0, presence.BEAT_SECONDS))
+        self._heart.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._exit.close()
+        self._released.set()
+        self._heart.join()
+        with contextlib.suppress(OSError, CampaignError):
+            self.verify()
+            self.lease.remove(self.folder / RECORD)
+        self._leave()
 
     def verify(self) -> None:
-        """Raise if another driver took over while this one was suspended or cut off."""
-        owner = _read_record(self.folder)
-        if owner and owner["token"] != self._token:
+        """Raise if this driver has been replaced.
+
+        Writes need no such check. Its use is for what lies outside the store: whatever was listed
+        before a call that passes cannot be a successor's.
+        """
+        self._replaced = self._replaced or not self.lease.holds() or self._rival() is not None
+        self.poll()
+
+    def poll(self) -> None:
+        """Raise if this driver is already known to have been replaced. It costs nothing."""
+        if self._replaced:
+            owner = self._rival()
+            who = f"Process {owner['pid']} on {owner['host']}" if owner else "Another driver"
             raise CampaignError(
-                f"Process {owner['pid']} on {owner['host']} has taken over {self.store}, "
-                "so this driver stops."
+                f"{who} has taken over {self.store}, or {self.folder.name} was deleted, so this "
+                "driver stops. It has changed nothing since."
             )
 
-    def _lock_file(self) -> tuple[int, bool]:
-        path = self.folder / "lock"
-        while True:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-            try:
-                fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno not in (errno.EACCES, errno.EAGAIN):
-                    return descriptor, False
-                os.close(descriptor)
-                raise StoreBusyError(self.store, _read_record(self.folder)) from None
-            # A driver that was just leaving may have removed the file that we locked.
-            with contextlib.suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), path.stat()):
-                    return descriptor, True
-            os.close(descriptor)
+    def scratch(self) -> Path:
+        """A new folder, in which anyone may prepare what the lease is then to move in."""
+        folder = self._staging / uuid.uuid4().hex
+        folder.mkdir(parents=True)
+        return folder
 
-    def _outwait_owner(self, *, kernel_locked: bool) -> None:
-        owner = live_driver(self.store)
-        if owner is None:
+    def _try_to_take(self) -> bool:
+        """Of two that try at once, the later sees the other's lease, and backs off or revokes."""
+        earlier = self._leases()
+        self._outwait_owner(earlier)
+        self.lease = Lease(self.folder / "leases" / uuid.uuid4().hex)
+        self._staging = self.folder / "staging" / self.lease.folder.name
+        try:
+            self.lease.folder.mkdir(parents=True)
+            if self._leases() - earlier != {self.lease.folder}:
+                self._leave()
+                return False
+            for folder in earlier:
+                self.lease.revoke(folder)
+            self.lease.revoke(self.folder / "retired", all_aside=True)  # where 0.1.0 kept them
+            abandoned = list(self.folder.glob("staging/*"))
+            self._beat()
+        except FileNotFoundError:  # Revoked already, or a leaving driver removed the parents.
+            self._leave()
+            return False
+        except BaseException:
+            self._leave()
+            raise
+        for folder in abandoned:
+            shutil.rmtree(folder, ignore_errors=True)
+        return True
+
+    def _outwait_owner(self, leases: set[Path]) -> None:
+        owner = read_record(self.folder) or {}
+        if {lease.name for lease in leases} - {owner.get("token")}:
+            time.sleep(presence.BEAT_SECONDS)  # Someone may be about to write a first record.
+        elif owner.get("rank") and owner["rank"] < self._rank:
             return
-        if owner["host"] == socket.gethostname():
-            if not kernel_locked:
-                raise StoreBusyError(self.store, owner)
-            return
-        deadline = time.monotonic() + WATCH_SECONDS
-        while time.monotonic() < deadline:
-            time.sleep(BEAT_SECONDS / 4)
-            latest = _read_record(self.folder)
-            if latest is None:
-                return
-            if latest != owner:
-                raise StoreBusyError(self.store, latest)
+        if live := live_driver(self.store, patience=WATCH_SECONDS):
+            raise StoreBusyError(self.store, live)
+
+    def _leases(self) -> set[Path]:
+        try:
+            return set((self.folder / "leases").iterdir())
+        except FileNotFoundError:
+            return set()
+
+    def _rival(self) -> Mapping[str, Any] | None:
+        """Another's record. Only one of release 0.1.0, which has no leases, can be a surprise."""
+        owner = read_record(self.folder)
+        if owner is None or owner["token"] == self.lease.folder.name:
+            return None
+        return owner if self._replaced or "rank" not in owner else None
 
     def _beat(self) -> None:
-        record = {
-            "token": self._token,
+        record = self._process | {
+            "token": self.lease.folder.name,
             "folder": str(self.folder),
-            "host": socket.gethostname(),
-            "pid": os.getpid(),
-            "born": psutil.Process().create_time(),
+            "rank": self._rank,
             "beat": time.time(),
+            "cut_off": self.cut_off(),
             "activity": self.activity,
         }
-        partial = self.folder / f"driver.{self._token}.partial"
-        try:
-            partial.write_text(json.dumps(record))
-            partial.replace(self.folder / "driver.json")
-        finally:
-            partial.unlink(missing_ok=True)
+        self.lease.write(self.folder / RECORD, json.dumps(record).encode(), durable=False)
 
     def _keep_beating(self) -> None:
-        while not self._released.wait(BEAT_SECONDS):
-            # A full disk or a takeover is reported by the driver's own next write.
+        while not self._released.wait(presence.BEAT_SECONDS):
+            # A full disk or a takeover is reported by the driver's own thread.
             with contextlib.suppress(OSError, CampaignError):
                 self.verify()
                 self._beat()
 
-    def _release(self, heart: threading.Thread) -> None:
-        self._released.set()
-        heart.join()
-        with contextlib.suppress(OSError, CampaignError):
-            self.verify()
-            (self.folder / "driver.json").unlink()
-            (self.folder / "lock").unlink()
-            self.folder.rmdir()  # It stays if it holds logs.
-
-
-def _read_record(folder: Path) -> dict[str, Any] | None:
-    try:
-        record: dict[str, Any] = json.loads((folder / "driver.json").read_bytes())
-    except (OSError, ValueError):
-        return None
-    return record
-
-
-def _is_running(owner: Mapping[str, Any]) -> bool:
-    try:
-        process = psutil.Process(owner["pid"])
-        same = abs(process.create_time() - owner["born"]) < 2
-        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
-    except psutil.Error:
-        return False
+    def _leave(self) -> None:
+        self.lease.give_up()
+        shutil.rmtree(self._staging, ignore_errors=True)
+        for folder in (self._staging.parent, self.lease.folder.parent, self.folder):
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # It stays if it holds logs, or anything of another driver's.

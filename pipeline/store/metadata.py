@@ -13,7 +13,7 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
 from trajecta.pipeline.errors import StoreDamagedError
-from trajecta.pipeline.store.files import flush, write_file
+from trajecta.pipeline.store.files import Write, flush, write_file
 
 METADATA = "zarr.json"
 
@@ -21,8 +21,12 @@ METADATA = "zarr.json"
 class _DurableStore(LocalStore):
     """Zarr's own store renames files into place but never flushes them."""
 
+    def __init__(self, root: Path, write: Write) -> None:
+        super().__init__(root)
+        self._write = write
+
     async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(write_file, self.root / key, value.to_bytes())
+        await asyncio.to_thread(self._write, self.root / key, value.to_bytes())
 
 
 def read_metadata(node: Path) -> dict[str, Any]:
@@ -34,23 +38,24 @@ def read_metadata(node: Path) -> dict[str, Any]:
     return metadata
 
 
-def update_metadata(node: Path, **fields: Any) -> None:
+def update_metadata(node: Path, write: Write = write_file, **fields: Any) -> None:
     metadata = read_metadata(node) | fields
-    write_file(node / METADATA, json.dumps(metadata, indent=2).encode())
+    write(node / METADATA, json.dumps(metadata, indent=2).encode())
     flush(node)
 
 
 def create_group(folder: Path) -> None:
+    """Begin a draft of a group."""
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / METADATA).exists():
-        zarr.create_group(_DurableStore(folder))
+        zarr.create_group(_DurableStore(folder, write_file))
 
 
-def consolidate(root: Path) -> None:
+def consolidate(root: Path, write: Write = write_file) -> None:
     """Refresh the root's copy of all metadata, which is what xarray reads."""
     with warnings.catch_warnings():
         # One says that consolidation is an extension of format 3; another, that a stray file is
         # no array.
         warnings.simplefilter("ignore", UserWarning)
-        zarr.consolidate_metadata(_DurableStore(root))
+        zarr.consolidate_metadata(_DurableStore(root, write))
     flush(root)

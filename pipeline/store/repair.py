@@ -5,7 +5,6 @@ A run is a pure function of (x, seed), so all else of it can be had by running i
 
 from __future__ import annotations
 
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +14,16 @@ from numpy.typing import NDArray
 from trajecta.pipeline.errors import StoreDamagedError
 from trajecta.pipeline.runs import Status
 from trajecta.pipeline.store.columns import Column
+from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.metadata import read_metadata
 from trajecta.pipeline.store.table import LEDGER, LEDGER_ROWS
 from trajecta.pipeline.wording import counted
 
 
-def repair_table(folder: Path) -> list[str]:
+def repair_table(folder: Path, lease: Lease) -> list[str]:
     """Bring ``status`` into line with the data that is there, and say what was wrong."""
     outputs = list(read_metadata(folder)["attributes"]["outputs"])
-    columns = {name: Column.open(folder / name) for name in (*LEDGER, "x", *outputs)}
+    columns = {name: Column.open(folder / name, lease.write) for name in (*LEDGER, "x", *outputs)}
     chunks = max(max(columns[name].stored_chunks(), default=-1) for name in ("x", "seed", "status"))
     rows = np.arange((chunks + 1) * LEDGER_ROWS)
     # These two cannot be rebuilt, so damage to them stops us before anything is changed.
@@ -39,7 +39,7 @@ def repair_table(folder: Path) -> list[str]:
     complete = np.ones(count, bool)
     for name, column in columns.items():
         if name not in ("x", "seed"):
-            present = _survey(column, count, notes)
+            present = _survey(column, count, notes, lease)
             complete &= present if name in outputs else True
 
     recorded = columns["status"].read(rows[:count])
@@ -53,14 +53,15 @@ def repair_table(folder: Path) -> list[str]:
     return notes
 
 
-def _survey(column: Column, count: int, notes: list[str]) -> NDArray[np.bool_]:
+def _survey(column: Column, count: int, notes: list[str], lease: Lease) -> NDArray[np.bool_]:
     """Which of the first ``count`` rows hold data. Clears later rows, and sets aside bad files."""
     present = np.zeros(count, bool)
     for chunk in column.stored_chunks():
         try:
             filled = _filled(column, column.read_chunk(chunk))
         except StoreDamagedError as error:
-            kept = error.path.rename(_aside(error.path))
+            kept = _keep_copy(error.path, lease)
+            lease.remove(error.path)
             notes.append(f"{error.path} could not be read, and was set aside as {kept.name}.")
             continue
         rows = chunk * column.chunk_rows + np.flatnonzero(filled)
@@ -69,14 +70,15 @@ def _survey(column: Column, count: int, notes: list[str]) -> NDArray[np.bool_]:
             # With no (x, seed) they belong to no run, and must not be taken for the next one's.
             path = column.chunk_path(chunk)
             if column.path.name not in LEDGER:
-                shutil.copy(path, kept := _aside(path))
+                kept = _keep_copy(path, lease)
                 notes.append(f"{path} held runs whose inputs are missing; a copy is {kept.name}.")
             column.write(strays, column.fill)
     return present
 
 
-def _aside(path: Path) -> Path:
-    return path.with_name(f"{path.name}.damaged")
+def _keep_copy(path: Path, lease: Lease) -> Path:
+    lease.write(copy := path.with_name(f"{path.name}.damaged"), path.read_bytes())
+    return copy
 
 
 def _filled(column: Column, block: NDArray[Any]) -> NDArray[np.bool_]:

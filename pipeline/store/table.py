@@ -6,7 +6,7 @@ each run either as it was or complete.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from trajecta.pipeline.errors import StoreDamagedError
 from trajecta.pipeline.runs import Array, Jobs, Results, RunIds, Seeds, Status, fingerprints
 from trajecta.pipeline.store.columns import Column, chunk_rows_for, write_labels
+from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.metadata import (
     consolidate,
     create_group,
@@ -147,12 +148,14 @@ class RunTable:
 
 
 class RunWriter(RunTable):
-    """The one writer of a table. ``guard`` raises if this process may no longer write."""
+    """The one writer of a table in the store at ``root``, for as long as its lease lasts."""
 
-    def __init__(self, folder: Path, *, root: Path, guard: Callable[[], None]) -> None:
+    def __init__(self, folder: Path, *, root: Path, lease: Lease) -> None:
         super().__init__(folder)
         self._root = root
-        self._guard = guard
+        self._lease = lease
+        for column in self.columns.values():
+            column.write_file = lease.write
         self._known = fingerprints(self.x, self.seed)
         self._capacity: int | None = None
 
@@ -164,7 +167,6 @@ class RunWriter(RunTable):
         jobs, runs = jobs[first], np.arange(len(self), len(self) + len(first))
         if not len(runs):
             return runs
-        self._guard()
         if self._capacity is None or runs[-1] >= self._capacity:
             self._resize((int(runs[-1]) // self.chunk_rows + 1) * self.chunk_rows)
         self.columns["x"].write(runs, jobs.x)
@@ -187,13 +189,13 @@ class RunWriter(RunTable):
             raise ValueError(
                 "Only a planned run can be recorded; a finished one is never rewritten."
             )
-        self._guard()
         inline = [batch for batch in batches if batch.values]
         for name in self.outputs:
             column = self.columns[name]
             for batch in batches:
                 if batch.staged:
-                    column.adopt(int(batch.runs[0]) // column.chunk_rows, batch.staged[name])
+                    chunk = int(batch.runs[0]) // column.chunk_rows
+                    column.adopt(chunk, batch.staged[name], self._lease)
             if inline:
                 rows = np.concatenate([batch.runs for batch in inline])
                 column.write(rows, np.concatenate([batch.values[name] for batch in inline]))
@@ -209,14 +211,12 @@ class RunWriter(RunTable):
     def retry_failed(self) -> int:
         """Plan the failed runs again, and say how many there were."""
         runs = self.having(Status.FAILED)
-        self._guard()
         self._set_status(runs, np.full(len(runs), Status.PLANNED))
         self.columns["error"].write(runs, "")
         return len(runs)
 
     def trim(self) -> None:
         """Hide the unused rows that the arrays grew by."""
-        self._guard()
         self._resize(len(self))
 
     def _set_status(self, runs: RunIds, status: NDArray[np.integer]) -> None:
@@ -227,7 +227,7 @@ class RunWriter(RunTable):
         self.columns["run"].write(np.arange(rows), np.arange(rows))
         for column in self.columns.values():
             column.resize(rows)
-        consolidate(self._root)
+        consolidate(self._root, self._lease.write)
         self._capacity = rows
 
 

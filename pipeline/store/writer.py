@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import shutil
-import uuid
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -17,13 +15,16 @@ from trajecta.pipeline.errors import DISK_FULL, CampaignError, InputError
 from trajecta.pipeline.runs import Array
 from trajecta.pipeline.store.files import PARTIAL, flush, flush_tree
 from trajecta.pipeline.store.lock import StoreLock
-from trajecta.pipeline.store.metadata import consolidate, create_group, update_metadata
+from trajecta.pipeline.store.metadata import METADATA, consolidate, create_group, update_metadata
 from trajecta.pipeline.store.reader import FORMAT_VERSION, Store
 from trajecta.pipeline.store.repair import repair_table
 from trajecta.pipeline.store.table import RunWriter, create_table
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# The longest that NFS, as it is usually mounted, remembers that a name did not exist.
+CACHE_SECONDS = 60.0
 
 
 @contextlib.contextmanager
@@ -33,10 +34,9 @@ def locked(path: Path) -> Iterator[StoreLock]:
         with StoreLock(path) as lock:
             try:
                 yield lock
-            finally:
-                with contextlib.suppress(CampaignError):
-                    lock.verify()
-                    shutil.rmtree(lock.folder / "staging", ignore_errors=True)
+            except Exception:
+                lock.verify()  # A revoked lease shows itself as a missing file.
+                raise
     except OSError as error:
         if error.errno in DISK_FULL:
             raise CampaignError(
@@ -60,7 +60,7 @@ def create_store(
     outputs: Mapping[str, str],
 ) -> None:
     """Make an empty store, which appears whole or not at all. It replaces whatever is there."""
-    draft = _scratch(lock)
+    draft = lock.scratch()
     create_group(draft)
     update_metadata(draft, attributes={"format_version": FORMAT_VERSION, **attributes})
     create_table(draft / "runs", parameters=parameters, times=times, outputs=outputs)
@@ -68,8 +68,8 @@ def create_store(
     flush_tree(draft)
     path = lock.store.resolve()
     if path.exists():
-        path.rename(_scratch(lock) / "replaced")
-    draft.rename(path)
+        lock.lease.remove(path)
+    lock.lease.move(draft, path)
     flush(path.parent)
 
 
@@ -77,20 +77,18 @@ class StoreWriter(Store):
     def __init__(self, lock: StoreLock) -> None:
         super().__init__(lock.store.resolve())
         self.lock = lock
-        self._retired = lock.folder / "retired"
+        self._lease = lock.lease
         self._recover()
-        self.staging = _scratch(lock)
-        """Where workers put chunks. A dead driver's workers have another folder, so they can never
-        touch what this driver publishes."""
+        self.staging = lock.scratch()
+        """Where workers put chunks, for the driver to move in."""
 
     def set_attributes(self, **attributes: Any) -> None:
-        self.lock.verify()
-        update_metadata(self.path, attributes=self.attributes() | attributes)
+        update_metadata(self.path, self._lease.write, attributes=self.attributes() | attributes)
 
     def run_writer(self, group: str = "runs") -> tuple[RunWriter, list[str]]:
         """A table to write runs to, and notes on any damage that had to be repaired first."""
-        notes = repair_table(self.path / group)
-        return RunWriter(self.path / group, root=self.path, guard=self.lock.verify), notes
+        notes = repair_table(self.path / group, self._lease)
+        return RunWriter(self.path / group, root=self.path, lease=self._lease), notes
 
     def save(self, group: str, dataset: xr.Dataset) -> None:
         """Write a group in place of any of that name. It may be nested, as in ``waves/1``."""
@@ -104,46 +102,43 @@ class StoreWriter(Store):
     @contextlib.contextmanager
     def building(self, group: str) -> Iterator[Path]:
         """A folder in which to build a group, which replaces the old one only when complete."""
-        draft = _scratch(self.lock)
+        _refuse_runs(group)
+        draft, target = self.lock.scratch(), self.path / group
         yield draft
         flush_tree(draft)
-        target = self.path / group
         for parent in reversed(Path(group).parents[:-1]):
-            create_group(self.path / parent)
-        self._retire(group)
-        draft.rename(target)
-        flush(target.parent)
-        consolidate(self.path)
-        shutil.rmtree(self._retired, ignore_errors=True)
+            self._ensure_group(self.path / parent)
+        with self._lease.replacing(self.path, group):
+            self._lease.move(draft, target)
+            flush(target.parent)
+        consolidate(self.path, self._lease.write)
 
     def remove(self, group: str) -> None:
         """Drop a group of results that no longer hold."""
+        _refuse_runs(group)
         if self.has(group):
-            self._retire(group)
-            consolidate(self.path)
-            shutil.rmtree(self._retired)
+            with self._lease.replacing(self.path, group):
+                consolidate(self.path, self._lease.write)
 
-    def _retire(self, group: str) -> None:
-        if Path(group).parts[0] == "runs":
-            raise ValueError("The runs are never replaced or removed.")
-        self.lock.verify()
-        if (self.path / group).exists():
-            self._retired.mkdir(exist_ok=True)
-            (self.path / group).rename(self._retired / quote(group, safe=""))
+    def _ensure_group(self, folder: Path) -> None:
+        if not (folder / METADATA).exists():
+            create_group(draft := self.lock.scratch())
+            part = METADATA if folder.exists() else ""
+            self._lease.move(draft / part, folder / part)
 
     def _recover(self) -> None:
-        """Clear up after a driver that was killed."""
-        for old in self._retired.glob("*"):
-            target = self.path / unquote(old.name)
-            if not target.exists() and target.parent.exists():
-                old.rename(target)
-        shutil.rmtree(self._retired, ignore_errors=True)
-        shutil.rmtree(self.lock.folder / "staging", ignore_errors=True)
-        for partial in self.path.rglob(f"*{PARTIAL}"):
-            partial.unlink()
+        """Clear up after a driver that was killed, and see all that it wrote."""
+        self._lease.put_back(self.path)
+        deadline = time.monotonic() + CACHE_SECONDS
+        for path in list(self.path.rglob("*")):
+            # A chunk that this host still takes for absent would be read as empty, and overwritten.
+            while not path.exists() and time.monotonic() < deadline:
+                self.lock.verify()
+                time.sleep(0.2)
+            if path.name.endswith(PARTIAL):
+                self._lease.remove(path)
 
 
-def _scratch(lock: StoreLock) -> Path:
-    folder = lock.folder / "staging" / uuid.uuid4().hex
-    folder.mkdir(parents=True)
-    return folder
+def _refuse_runs(group: str) -> None:
+    if Path(group).parts[0] == "runs":
+        raise ValueError("The runs are never replaced or removed.")

@@ -171,8 +171,8 @@ def test_a_task_that_no_worker_can_load_ends_the_wait(tmp_path, monkeypatch):
 def test_tls_shuts_out_strangers_and_no_key_or_scratch_file_is_left(tmp_path):
     with connect(Local(workers=1, tls=True, dashboard=0), name="t", directory=tmp_path) as pool:
         scratch = Path(pool.client.submit(tempfile.mkdtemp).result())
-        keys = [tmp_path / "keys", *(tmp_path / "keys").iterdir()]
-        assert [path.stat().st_mode & 0o077 for path in keys] == [0, 0, 0]
+        keys = [tmp_path / "keys", *(tmp_path / "keys").rglob("*")]
+        assert [path.stat().st_mode & 0o077 for path in keys] == [0, 0, 0, 0]
         stranger = pool.client.cluster.security.temporary()
         with pytest.raises(OSError, match=r"certificate|TLS"):
             Client(pool.client.scheduler.address, security=stranger, timeout=10)

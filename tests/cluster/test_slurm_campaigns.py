@@ -19,7 +19,7 @@ from tests.campaigns import (
 )
 from tests.cluster.support import queued, slurm_says, wait_for
 from trajecta.cluster.slurm.commands import job_name
-from trajecta.cluster.slurm.driver import IDLE_COUNT
+from trajecta.cluster.slurm.relay import IDLE_COUNT
 
 pytestmark = [pytest.mark.slurm, pytest.mark.usefixtures("slurm"), pytest.mark.timeout(600)]
 

@@ -10,7 +10,7 @@ import pytest
 
 from tests.campaigns import assert_runs_are_true, read_group, wait_for, write_campaign, write_model
 from trajecta.pipeline import Campaign, InputError
-from trajecta.pipeline.execution import dispatcher, sandbox
+from trajecta.pipeline.execution import watch, sandbox
 from trajecta.pipeline.execution.model import Model
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
 
@@ -135,8 +135,8 @@ def test_a_run_that_keeps_killing_its_worker_fails_and_the_others_do_not(tmp_pat
 def test_a_run_that_may_have_hung_is_warned_of_unless_it_has_a_limit(
     tmp_path, client, monkeypatch, limit
 ):
-    monkeypatch.setattr(dispatcher, "HUNG_SECONDS", 0.3)
-    monkeypatch.setattr(dispatcher, "HUNG_FACTOR", 0)
+    monkeypatch.setattr(watch, "HUNG_SECONDS", 0.3)
+    monkeypatch.setattr(watch, "HUNG_FACTOR", 0)
     file = write_campaign(tmp_path, "__import__('time').sleep(params['rate'] > 0.45)")
     campaign = Campaign.from_file(file, limit)
     campaign.run(client, quiet=True)
