@@ -23,11 +23,13 @@ class Tenure:
 
     ``verify`` raises once it has been taken. Jobs and keys that were listed before a call that
     passes cannot be a successor's, however long the caller was frozen in between, so only those
-    are ever removed. ``finishing`` are the jobs that an earlier driver left to finish their runs.
+    are ever removed. ``finishing`` are the jobs that an earlier driver left to finish their runs,
+    which are cancelled on leaving unless the caller is by then ``handing_over()``.
     """
 
     verify: Callable[[], None] = lambda: None
     finishing: frozenset[str] = frozenset()
+    handing_over: Callable[[], bool] = lambda: False
 
 
 @dataclass

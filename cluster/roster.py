@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import statistics
 import time
 from collections import Counter, deque
@@ -16,6 +17,7 @@ from distributed.scheduler import WorkerState
 from trajecta.cluster.pool import Pool
 
 SETTLING_SECONDS = 10
+ANSWER_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,15 @@ class Roster(SchedulerPlugin):
         self._crews: set[str] = set()
         self._draining: dict[str, WorkerState] = {}
         self._finished = 0
+        self._alone = False
         self._recent: deque[float] = deque(maxlen=1000)
         scheduler.add_plugin(self)
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         self._arrivals[worker] = time.monotonic()
         self._crews.add(Pool.job_of(str(scheduler.workers[worker].name)))
+        if self._alone:
+            scheduler.worker_send(worker, {"op": "finish-alone"})
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
         self._arrivals.pop(worker, None)
@@ -113,8 +118,13 @@ class Roster(SchedulerPlugin):
             self._scheduler.worker_send(address, {"op": "drain"})
 
     async def leave_alone(self) -> None:
+        """Return once every worker has answered, by leaving the scheduler's running ones."""
+        self._alone = True
         for address in self._scheduler.workers:
             self._scheduler.worker_send(address, {"op": "finish-alone"})
+        deadline = time.monotonic() + ANSWER_SECONDS
+        while self._scheduler.running and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
 
     def slots(self) -> int:
         """Workers that take tasks, or are finishing their last. Any thread may ask."""

@@ -174,7 +174,9 @@ class Workspace:
                 name=self.store.path.stem,
                 directory=lock.folder,
                 client=self._client,
-                tenure=cluster.Tenure(lock.verify, frozenset(claimed_jobs(lock.folder))),
+                tenure=cluster.Tenure(
+                    lock.verify, frozenset(claimed_jobs(lock.folder)), handing_over
+                ),
             )
         )
         pool.pages["campaign"] = campaign_page(self.store.path, self.study.comparison)
@@ -217,8 +219,6 @@ class Workspace:
 
     def close(self) -> None:
         self.reporter.end_progress()
-        if self.has_pool and handing_over():
-            self.pool.spared.update(self.pool.finishing)
         self._cleanup.close()
 
     @cached_property

@@ -87,7 +87,7 @@ def _configured() -> dict[str, Any]:
 
     defaults = section(dask.config.merge(*dask.config.defaults))
     in_code = {k: v for k, v in section(dask.config.config).items() if v != defaults.get(k)}
-    return section(dask.config.collect()) | in_code
+    return section(dask.config.collect(dask.config.paths)) | in_code
 
 
 def _usable_directives(name: str, given: Any, unused: list[str]) -> list[str]:

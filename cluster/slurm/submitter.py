@@ -19,6 +19,8 @@ class Submitter:
         self.name = name
         self.unnamed = 0
         """Jobs that may have been queued, though the reply with their ids was lost or unread."""
+        self.minutes: int | None = None
+        """A time limit in place of the script's."""
         self._text = text
         self._logs = logs
         self._largest = self._size = LARGEST_ARRAY
@@ -54,7 +56,8 @@ class Submitter:
     def _queue(self, size: int) -> list[str]:
         log = script.log_pattern(self.log("%A_%a"))
         array = [f"--array=0-{size - 1}", f"--output={log}"] if size > 1 else []
-        id_ = commands.submit(self._text, *array, name=self.name)
+        limit = [f"--time={self.minutes}"] if self.minutes else []
+        id_ = commands.submit(self._text, *array, *limit, name=self.name)
         if id_ is None:
             self.unnamed += size
             return []

@@ -9,12 +9,12 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
 from trajecta.cluster.errors import ClusterError, ClusterInputError, log_ending
-from trajecta.cluster.pool import Pool
+from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.roster import Roll, Roster
 from trajecta.cluster.slurm import commands, rehearsal
 from trajecta.cluster.slurm.replies import Listing, NoAnswer, NoRoom, Queue, SlurmError
@@ -24,6 +24,7 @@ from trajecta.cluster.slurm.submitter import Submitter
 SHORTEST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
 LONGEST_BACKOFF = 300.0
 FAILED_ROUNDS = 3
+FEWEST_MINUTES = 5
 # With no worker and no word from SLURM: when the store is given up, and when the campaign is.
 CUT_OFF_SECONDS, OUTAGE_SECONDS = 45, 1800
 # When squeue cannot be read, a job whose workers have all left for this long has ended.
@@ -42,8 +43,6 @@ class Job:
 
 
 class Supervisor:
-    """``verify`` is a `Tenure`'s, which comes between listing jobs and cancelling them."""
-
     def __init__(
         self,
         pool: Pool,
@@ -51,13 +50,13 @@ class Supervisor:
         submitter: Submitter,
         *,
         settings: SlurmSettings,
-        verify: Callable[[], None],
+        tenure: Tenure,
     ) -> None:
         self._pool = pool
         self._roster = roster
         self._submitter = submitter
         self._settings = settings
-        self._verify = verify
+        self._tenure = tenure
         self._roll: Roll = pool.client.sync(self._roster.call)
         self._jobs: dict[str, Job] = {}
         self._listed: set[str] = set()
@@ -90,14 +89,16 @@ class Supervisor:
 
     def dismiss(self) -> None:
         """Cancel the jobs and see them go. Should SLURM be down, they end with the scheduler."""
-        spared = self._pool.spared
+        spared = self._pool.spared.union(
+            self._pool.finishing if self._tenure.handing_over() else ()
+        )
         # Whatever `verify` raises, the caller hears of elsewhere.
         with suppress(Exception):
             commands.cancel(_by_array(self._jobs.keys() - spared, spared))
             for pause in (0.3, 1, 2, 4):
                 time.sleep(pause)
                 queue = commands.queue(self._submitter.name)
-                self._verify()
+                self._tenure.verify()
                 commands.cancel(set(queue.live) - spared)
                 if all(job.ended or id_ in spared for id_, job in queue.jobs.items()):
                     return
@@ -142,7 +143,7 @@ class Supervisor:
         self._pause = min(2 * self._pause, LONGEST_PAUSE)
         queue = commands.queue(self._submitter.name)
         self._last_answer = time.monotonic()
-        self._verify()
+        self._tenure.verify()
         if queue.live or queue.unread:
             self._last_hope = self._asked_at
         if self._missing() <= 0:
@@ -154,7 +155,8 @@ class Supervisor:
             self._submitter.unnamed = 0
             self._pool.finishing &= frozenset(queue.live)
         self._count(self._drop_ended(queue))
-        # These are an earlier driver's, or ours and stalled.
+        self._shorten_jobs()
+        # These are an earlier driver's, or ours that will bring no worker.
         commands.cancel(set(queue.live) - self._jobs.keys() - self._pool.finishing)
 
     def _drop_ended(self, queue: Queue) -> list[tuple[str, str]]:
@@ -180,6 +182,19 @@ class Supervisor:
                 )
             del self._jobs[id_]
         return [(id_, failure) for id_, failure in failures if failure]
+
+    def _shorten_jobs(self) -> None:
+        """Halve our default time limit if it is above a QOS's, which only a queued job reveals."""
+        barred = [id_ for id_, job in self._jobs.items() if job.listing and job.listing.too_long]
+        minutes = int(self._pool.lifetime or 0) // 120
+        if (
+            barred
+            and minutes >= FEWEST_MINUTES
+            and "walltime" not in self._settings.model_fields_set
+        ):
+            self._submitter.minutes, self._pool.lifetime = minutes, 60 * minutes
+            for id_ in barred:
+                del self._jobs[id_]
 
     def _note_running(self, job: Job, listing: Listing) -> None:
         job.listing = listing
@@ -234,7 +249,7 @@ class Supervisor:
         hopeless = self._failed_rounds >= FAILED_ROUNDS and not self._roll.members
         if self._missing() <= 0 or time.monotonic() < self._submit_after or hopeless:
             return
-        self._verify()
+        self._tenure.verify()
         try:
             for id_ in self._submitter.submit(self._missing()):
                 self._jobs[id_] = Job()

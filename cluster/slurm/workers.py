@@ -58,7 +58,7 @@ def open_pool(
             name=commands.job_name(directory, "worker"),
             logs=logs,
         )
-        supervisor = Supervisor(pool, roster, submitter, settings=settings, verify=tenure.verify)
+        supervisor = Supervisor(pool, roster, submitter, settings=settings, tenure=tenure)
         stack.callback(supervisor.dismiss)
         stack.enter_context(pool.tended_by(supervisor.tend, every=0.5))
         yield pool

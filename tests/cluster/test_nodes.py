@@ -90,8 +90,17 @@ class Toy:
 
 @pytest.fixture
 def site():
+    def start(**options):
+        nodes = stack.enter_context(several_nodes(fs="fuse", **options))
+        stack.callback(print_logs, nodes)
+        return nodes
+
+    def print_logs(nodes):  # which pytest shows if the test has failed
+        for log in sorted(nodes.disk.glob("*.work/logs/*")):
+            print(f"{log.name}:", *log.read_text().splitlines()[-60:], sep="\n")
+
     with ExitStack() as stack:
-        yield lambda **options: stack.enter_context(several_nodes(fs="fuse", **options))
+        yield start
 
 
 def test_a_frozen_driver_that_wakes_after_its_successor_has_finished_changes_nothing(site):
@@ -233,7 +242,6 @@ def test_runs_longer_than_the_drivers_walltime_finish_across_handovers(site):
     toy.do("submit", cores=2, **{"driver.walltime": "1m"})
     first = toy.wait_until_held()
     toy.wait_for_successor(toy.wait_for_successor(first))
-    assert "the last driver's jobs are finishing 2 runs" in toy.status() or toy.starts().total() > 6
     toy.release()
     done = toy.assert_finishes()
     assert set(toy.starts().values()) == {1}

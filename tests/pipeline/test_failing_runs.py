@@ -3,14 +3,16 @@
 import contextlib
 import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
 import pytest
 
 from tests.campaigns import assert_runs_are_true, read_group, wait_for, write_campaign, write_model
+from trajecta.cluster.existing import Census
 from trajecta.pipeline import Campaign, InputError
-from trajecta.pipeline.execution import watch, sandbox
+from trajecta.pipeline.execution import sandbox, watch
 from trajecta.pipeline.execution.model import Model
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
 
@@ -141,3 +143,24 @@ def test_a_run_that_may_have_hung_is_warned_of_unless_it_has_a_limit(
     campaign = Campaign.from_file(file, limit)
     campaign.run(client, quiet=True)
     assert ("set cluster.run_timeout" in str(campaign.status().findings["notices"])) == (not limit)
+
+
+def test_workers_that_are_connected_and_start_nothing_are_reported(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(watch, "UNSTARTED_SECONDS", 0.3)
+    campaign = Campaign.from_file(write_campaign(tmp_path))
+    frozen = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+    monkeypatch.setattr(Census, "_check", lambda *_: None)
+    with ThreadPoolExecutor() as background:
+        try:
+            for worker in frozen:
+                worker.suspend()
+            run = background.submit(campaign.run, client, quiet=True)
+            wait_for(
+                lambda: campaign.store.exists() and "no run has" in str(campaign.status().driver)
+            )
+        finally:
+            for worker in frozen:
+                worker.resume()
+        run.result()
+    (notice,) = campaign.status().findings["notices"]
+    assert "with 2 workers connected and 2 waiting" in notice

@@ -1,0 +1,1 @@
+"""The driver and its workers under load and under faults."""

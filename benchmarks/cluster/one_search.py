@@ -1,0 +1,81 @@
+"""One timed search, by whichever release of Trajecta is first on the path. Prints JSON.
+
+Arguments: the slots, the runs, the mean seconds of a run, and "light" or "real" workers.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from trajecta.cluster import local
+from trajecta.pipeline import Campaign
+from trajecta.pipeline.runs import Array
+
+TIMES = np.array([20.0, 40.0, 60.0, 80.0, 100.0])
+
+
+def outbreak(params: Mapping[str, float], seed: int, times: Array) -> dict[str, Array]:
+    """A noisy logistic curve, after a sleep of between 2/11 and 20/11 of ``mean_seconds``."""
+    wait = np.random.default_rng([seed, int(1e9 * params["rate"])]).uniform(2 / 11, 20 / 11)
+    time.sleep(wait * params["mean_seconds"])
+    noise = np.random.default_rng(seed).normal(0, 0.2, len(times)).cumsum()
+    curve = params["size"] / (1 + np.exp(-params["rate"] * (times - params["peak"])))
+    return {"cases": curve * np.exp(noise)}
+
+
+def sleepy_campaign(store: Path, *, slots: int, mean_seconds: float, **tables: object) -> Campaign:
+    truth = {"rate": 0.11, "peak": 52, "size": 9000, "mean_seconds": 0}
+    observed = outbreak(truth, 2020, TIMES)["cases"]
+    return Campaign(
+        store=store,
+        simulator={
+            "function": outbreak,
+            "outputs": {"cases": "level"},
+            "times": TIMES.tolist(),
+            "fixed": {"mean_seconds": mean_seconds},
+        },
+        parameters={"rate": (0.05, 0.2), "peak": (30, 70), "size": (2000, 20000)},
+        observations={"cases": {"times": TIMES, "values": observed, "kind": "level"}},
+        cluster={"workers": slots, "dashboard": 0},
+        **tables,
+    )
+
+
+def main() -> None:
+    slots, budget, mean_seconds = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
+    if sys.argv[4] == "light":
+        light = [sys.executable, "-m", "benchmarks.cluster.light_workers"]
+        local.crew_command = lambda address, workers, **_: [*light, address, str(workers)]
+    with tempfile.TemporaryDirectory() as folder:
+        campaign = sleepy_campaign(
+            Path(folder) / "sleep.zarr",
+            slots=slots,
+            mean_seconds=mean_seconds,
+            method={"name": "search", "runs": budget},
+        )
+        began, cpu = time.perf_counter(), time.process_time()
+        runs = campaign.run(quiet=True)["runs"].to_dataset().load()
+        seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
+        status = campaign.status()
+    assert status.done == budget
+    # By the second half the workers have all started, and no run is chosen blind.
+    late = np.sort(runs["started"].values)[budget // 2 :]
+    figures = {
+        "seconds": seconds,
+        "cpu": cpu,
+        "rate": len(late) / float(late[-1] - late[0]),
+        "workers": len(status.workers),
+        "seeds": status.distinct_seeds,
+    }
+    print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main()
