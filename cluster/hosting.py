@@ -19,6 +19,7 @@ from trajecta.cluster.pool import Pool
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.worker import NO_SAMPLING
 
+HEARTBEATS_PER_SECOND, LONGEST_HEARTBEAT = 20, 30.0
 # Dask gives some children a handler of their own, so their parents' would not catch them.
 NOISY_LOGGERS = (
     "asyncio",
@@ -58,6 +59,22 @@ def library_logs_to(log: Path) -> Iterator[None]:
         handler.close()
 
 
+class LeanScheduler(Scheduler):
+    """Without the traffic that would take most of a driver's time at a thousand workers."""
+
+    def worker_send(self, worker: str, msg: dict[str, Any]) -> None:
+        # Dask tells every worker of each one that leaves. Ours fetch nothing from each other.
+        if msg.get("op") != "remove-worker":
+            super().worker_send(worker, msg)
+
+    def heartbeat_worker(self, **heartbeat: Any) -> dict[str, Any]:  # type: ignore[override]
+        answer = super().heartbeat_worker(**heartbeat)
+        if "heartbeat-interval" in answer:
+            gentle = min(len(self.workers) / HEARTBEATS_PER_SECOND, LONGEST_HEARTBEAT)
+            answer["heartbeat-interval"] = max(answer["heartbeat-interval"], gentle)
+        return answer
+
+
 @contextmanager
 def host(
     settings: ClusterSettings, *, name: str, listen_on: str, keys: Path | None, logs: Path
@@ -93,7 +110,7 @@ def host(
 
 def _start(options: dict[str, Any], name: str) -> SpecCluster:
     try:
-        spec = {"cls": Scheduler, "options": options}
+        spec = {"cls": LeanScheduler, "options": options}
         return SpecCluster(scheduler=spec, security=options["security"], name=name)
     except RuntimeError as error:
         if not isinstance(error.__cause__, OSError):

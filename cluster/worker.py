@@ -50,6 +50,7 @@ class DrainingWorker(Worker):
         self.stream_handlers["drain"] = lambda: self.loop.add_callback(self.drain)
         self.stream_handlers["finish-alone"] = self.finish_alone
         self.alone = False
+        self.periodic_callbacks.pop("find-missing", None)  # Our tasks have no inputs to find.
 
     def finish_alone(self) -> None:
         """Start nothing more, and finish the running task even if the scheduler goes."""

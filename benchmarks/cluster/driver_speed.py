@@ -18,10 +18,17 @@ from benchmarks.common import print_table
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "fc78d8a"
+COLUMNS = {
+    "steady": "runs/s at full width",
+    "rate": "runs/s, first run to last",
+    "seconds": "whole job, s",
+    "cpu": "driver's CPU, s",
+    "seeds": "seeds matched",
+}
 CASES = {
     "32 workers, instant runs": (32, 6000, 0, "real"),
-    "1,000 light slots, runs of 1 s": (1000, 12000, 1, "light"),
-    "1,000 light slots, runs of 5 s": (1000, 12000, 5, "light"),
+    "1,000 light slots, runs of 1 s": (1000, 10000, 1, "light"),
+    "1,000 light slots, runs of 5 s": (1000, 10000, 5, "light"),
 }
 
 
@@ -53,18 +60,9 @@ def main() -> None:
             pairs = [(measure(case, Path(folder)), measure(case, None)) for _ in range(rounds)]
             for who, runs in zip((RELEASE, "now"), zip(*pairs, strict=True), strict=True):
                 median = {key: statistics.median(each[key] for each in runs) for key in runs[0]}
-                figures = (
-                    f"{median[key]:,.0f}" for key in ("rate", "seconds", "cpu", "workers", "seeds")
-                )
-                rows.append((name, who, *figures))
-    header = [
-        "runs/s, second half",
-        "whole job, s",
-        "driver's CPU, s",
-        "workers used",
-        "seeds matched",
-    ]
-    print_table(["case", "driver", *header], rows)
+                rows.append((name, who, *(f"{median[key]:,.0f}" for key in COLUMNS)))
+                print(rows[-1], file=sys.stderr)
+    print_table(["case", "driver", *COLUMNS.values()], rows)
 
 
 if __name__ == "__main__":

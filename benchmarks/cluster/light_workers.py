@@ -7,12 +7,14 @@ hundreds share a process, and each does its runs in a thread instead of a sandbo
 from __future__ import annotations
 
 import asyncio
+import logging
 import multiprocessing
 import pickle
 import resource
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import dask
@@ -60,12 +62,14 @@ def serve(address: str, numbers: range) -> None:
                 dashboard_address="127.0.0.1:0",
                 local_directory=scratch,
                 memory_limit=0,
+                executor=ThreadPoolExecutor(1),  # Dask's own wakes every second.
             )
             for number in numbers
         ]
         await workers[0].finished()
 
     tasks.Sandbox = InThread
+    logging.disable(logging.INFO)
     with dask.config.set(NO_SAMPLING | QUIET):
         asyncio.run(work(tempfile.mkdtemp()))
 

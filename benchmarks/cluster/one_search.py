@@ -5,50 +5,36 @@ Arguments: the slots, the runs, the mean seconds of a run, and "light" or "real"
 
 from __future__ import annotations
 
+import contextlib
 import json
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from benchmarks.cluster.sleeper import sleepy_campaign
+from trajecta import cluster
 from trajecta.cluster import local
-from trajecta.pipeline import Campaign
-from trajecta.pipeline.runs import Array
 
-TIMES = np.array([20.0, 40.0, 60.0, 80.0, 100.0])
+CONNECT = cluster.connect
 
 
-def outbreak(params: Mapping[str, float], seed: int, times: Array) -> dict[str, Array]:
-    """A noisy logistic curve, after a sleep of between 2/11 and 20/11 of ``mean_seconds``."""
-    wait = np.random.default_rng([seed, int(1e9 * params["rate"])]).uniform(2 / 11, 20 / 11)
-    time.sleep(wait * params["mean_seconds"])
-    noise = np.random.default_rng(seed).normal(0, 0.2, len(times)).cumsum()
-    curve = params["size"] / (1 + np.exp(-params["rate"] * (times - params["peak"])))
-    return {"cases": curve * np.exp(noise)}
-
-
-def sleepy_campaign(store: Path, *, slots: int, mean_seconds: float, **tables: object) -> Campaign:
-    truth = {"rate": 0.11, "peak": 52, "size": 9000, "mean_seconds": 0}
-    observed = outbreak(truth, 2020, TIMES)["cases"]
-    return Campaign(
-        store=store,
-        simulator={
-            "function": outbreak,
-            "outputs": {"cases": "level"},
-            "times": TIMES.tolist(),
-            "fixed": {"mean_seconds": mean_seconds},
-        },
-        parameters={"rate": (0.05, 0.2), "peak": (30, 70), "size": (2000, 20000)},
-        observations={"cases": {"times": TIMES, "values": observed, "kind": "level"}},
-        cluster={"workers": slots, "dashboard": 0},
-        **tables,
-    )
+@contextlib.contextmanager
+def once_all_have_come(settings: cluster.ClusterSettings, **options: Any) -> Iterator[cluster.Pool]:
+    """Workers that were still starting would take this machine's cores from the driver."""
+    with CONNECT(settings, **options) as pool:
+        while pool.slots() < settings.workers:
+            pool.poll()
+            time.sleep(0.2)
+        yield pool
 
 
 def main() -> None:
+    cluster.connect = once_all_have_come
     slots, budget, mean_seconds = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
     if sys.argv[4] == "light":
         light = [sys.executable, "-m", "benchmarks.cluster.light_workers"]
@@ -65,12 +51,12 @@ def main() -> None:
         seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
         status = campaign.status()
     assert status.done == budget
-    # By the second half the workers have all started, and no run is chosen blind.
-    late = np.sort(runs["started"].values)[budget // 2 :]
+    started = runs["started"].values
     figures = {
+        "rate": budget / float((started + runs["duration"].values).max() - started.min()),
+        "steady": budget / 2 / float(np.ptp(np.quantile(started, [0.4, 0.9]))),
         "seconds": seconds,
         "cpu": cpu,
-        "rate": len(late) / float(late[-1] - late[0]),
         "workers": len(status.workers),
         "seeds": status.distinct_seeds,
     }

@@ -10,7 +10,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.cluster.one_search import sleepy_campaign
+from benchmarks.cluster.sleeper import sleepy_campaign
 from benchmarks.common import print_table
 from trajecta.pipeline.methods import METHODS
 from trajecta.pipeline.methods.search import Search

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import pickle
 import queue
 import time
 import warnings
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+import cloudpickle
 from distributed import Future, KilledWorker
 
 from trajecta.cluster import Pool
@@ -38,7 +40,9 @@ class Lost:
 class _Errand(Generic[Tag]):
     tag: Tag
     name: str
-    call: tuple[Any, ...]
+    function: Callable[..., Any]
+    arguments: bytes
+    """Pickled here, since Dask would send each small array among them as a frame of its own."""
     future: Future[Any] | None = None
     starts: list[float] = field(default_factory=list)
     worker: str = ""
@@ -59,6 +63,7 @@ class Courier(Generic[Tag]):
         self._retries = retries
         self._errands: dict[str, _Errand[Tag]] = {}
         self._unsent: list[_Errand[Tag]] = []
+        self._withdrawn: list[Future[Any]] = []
         self._mailbox = Mailbox(pool.client)
         self._numbers = itertools.count()
         self._inspected = time.monotonic()
@@ -68,7 +73,7 @@ class Courier(Generic[Tag]):
 
     def add(self, tag: Tag, name: str, function: Callable[..., Any], *arguments: Any) -> None:
         """A task for the next `send`. ``name`` labels it in the dashboard."""
-        self._unsent.append(_Errand(tag, name, (function, *arguments)))
+        self._unsent.append(_Errand(tag, name, function, cloudpickle.dumps(arguments)))
 
     def send(self) -> None:
         """Submit the added tasks as one graph, which costs far less than a graph for each."""
@@ -99,6 +104,7 @@ class Courier(Generic[Tag]):
         if time.monotonic() > self._inspected + INSPECT_SECONDS:
             self._inspected = time.monotonic()
             answers.extend(self._inspect())
+        self._release()
         return answers
 
     def running(self) -> list[tuple[Tag, str, float]]:
@@ -109,6 +115,8 @@ class Courier(Generic[Tag]):
         self._mailbox.close()
         for key in list(self._errands):
             self._withdraw(key)
+        with contextlib.suppress(RuntimeError):  # The client's loop may have closed.
+            self._release()
 
     def _read(self, kind: str, key: str, content: Any) -> Iterator[tuple[Tag, Any]]:
         errand = self._errands.get(key)
@@ -147,8 +155,14 @@ class Courier(Generic[Tag]):
     def _withdraw(self, key: str) -> _Errand[Tag]:
         errand = self._errands.pop(key)
         if errand.future is not None:
-            errand.future.release()
+            self._withdrawn.append(errand.future)
         return errand
+
+    def _release(self) -> None:
+        """In the client's own loop, which would otherwise be woken for each future."""
+        futures, self._withdrawn = self._withdrawn, []
+        if futures and (loop := self._pool.client.loop):
+            loop.add_callback(lambda: [future.release() for future in futures])
 
 
 def _lost(errand: _Errand[Any]) -> Lost:
@@ -160,9 +174,9 @@ class _Announced:
     """A call that reports its start and its result. Dask does not search inside it for keys."""
 
     def __init__(self, address: str, key: str, errand: _Errand[Any]) -> None:
-        self.address, self.key, self.call = address, key, errand.call
+        self.address, self.key = address, key
+        self.function, self.arguments = errand.function, errand.arguments
 
     def run(self) -> None:
         post(self.address, ("start", self.key, slot_name()))
-        function, *arguments = self.call
-        post(self.address, ("answer", self.key, function(*arguments)))
+        post(self.address, ("answer", self.key, self.function(*pickle.loads(self.arguments))))

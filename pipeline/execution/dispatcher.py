@@ -7,6 +7,7 @@ import math
 import time
 import uuid
 from collections import deque
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ from trajecta.pipeline.wording import counted
 
 # A task costs some milliseconds, and a kill loses the batches in flight. This lies between.
 BATCH_SECONDS = 0.5
+# Less work than this is done sooner by one worker than it is shared among several.
+SHORTEST_SECONDS = 0.01
 # A batch may be longer if it is a whole chunk, which the worker writes itself.
 CHUNK_SECONDS = 4.0
 # A batch that takes this many times its share hands back what it has.
@@ -50,6 +53,7 @@ class Dispatcher:
         """Runs queued here or out with the workers."""
         self._pool = pool
         self._package = package
+        self._simulate = partial(simulate, package)  # A graph holds it once for all its tasks.
         self._table = table
         self._staging = staging
         self._watch = watch
@@ -145,7 +149,8 @@ class Dispatcher:
         share = math.ceil(self.pending / (2 * slots))
         if self._fills_a_chunk(runs) and len(runs) <= share and len(runs) * seconds < CHUNK_SECONDS:
             return runs
-        size = max(1, min(int(BATCH_SECONDS / max(seconds, 1e-6)), share))
+        fitting = 1 / max(seconds, 1e-6)
+        size = max(1, min(int(BATCH_SECONDS * fitting), share), int(SHORTEST_SECONDS * fitting))
         if size < len(runs):
             self._queue.appendleft(runs[size:])
         return runs[:size]
@@ -160,8 +165,7 @@ class Dispatcher:
         self._courier.add(
             batch,
             "simulate",
-            simulate,
-            self._package,
+            self._simulate,
             runs,
             table.x[runs],
             table.seed[runs],
