@@ -16,10 +16,10 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.search.methods import METHODS, Ledger
 from benchmarks.search.problems import HELD_OUT, PROBLEMS, TAKE_OFF, Problem
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.forecast.adjustment import adjust
 from trajecta.pipeline.forecast.scoring import HUB_LEVELS, weighted_interval_score
 from trajecta.pipeline.observations.series import Kind, Series
-from trajecta.pipeline.runs import Array
 from trajecta.simulators import Reseed
 from trajecta.simulators.model import Model
 

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.forecast_coverage import CASES, SAMPLES, search
 from benchmarks.search.problems import HELD_OUT
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.core.runs import Array
 from trajecta.simulators import Change, Reseed
 
 CUT = 0.9

@@ -14,12 +14,12 @@ LOGIN_HOST = "TRAJECTA_LOGIN_HOST"
 FILES_PER_WORKER, OTHER_FILES = 4, 200
 
 
-def crew_command(
+def group_command(
     address: str, *, workers: int, size: RunSize, keys: Path | None, python: str = sys.executable
 ) -> list[str]:
     """The command that keeps ``workers`` workers connected to the scheduler at ``address``."""
     # -P leaves the working directory off the path, where a user's random.py would shadow Python's.
-    command = [python, "-P", "-m", "trajecta.cluster.crew", address, f"--workers={workers}"]
+    command = [python, "-P", "-m", "trajecta.cluster.worker_group", address, f"--workers={workers}"]
     if size != RunSize():
         command += [f"--cores-each={size.cores}", f"--gpus-each={size.gpus}"]
     if keys:

@@ -13,7 +13,7 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from trajecta.cluster.errors import ClusterError, ClusterInputError, log_ending
-from trajecta.cluster.launch import allow_open_files, crew_command
+from trajecta.cluster.launch import allow_open_files, group_command
 from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.runsize import ONE_THREAD, RunSize, share_out, usable_cores, visible_gpus
 from trajecta.cluster.settings import ClusterSettings
@@ -60,11 +60,11 @@ class LocalSettings(ClusterSettings):
             )
             if not os.environ.keys() & {"SSH_CONNECTION", "SLURM_JOB_ID"}:
                 pool.tunnel = None  # the browser is on this machine
-            command = crew_command(
+            command = group_command(
                 scheduler.address, workers=self.workers, size=self.run_size, keys=keys
             )
-            crew = stack.enter_context(_running(command, log))
-            stack.enter_context(pool.tended_by(_watch(crew, pool, log), every=LOOK_SECONDS))
+            group = stack.enter_context(_running(command, log))
+            stack.enter_context(pool.tended_by(_watch(group, pool, log), every=LOOK_SECONDS))
             yield pool
 
     def _make_room(self) -> None:
@@ -75,13 +75,13 @@ class LocalSettings(ClusterSettings):
             raise ClusterInputError(str(error)) from None
 
 
-def _watch(crew: subprocess.Popen[bytes], pool: Pool, log: Path) -> Callable[[], str]:
+def _watch(group: subprocess.Popen[bytes], pool: Pool, log: Path) -> Callable[[], str]:
     waited = 0.0  # added up look by look, since a clock would run on through a Ctrl-Z
 
     def look() -> str:
         nonlocal waited
         waited = 0 if pool.slots() else waited + LOOK_SECONDS
-        if crew.poll() is not None or waited > PATIENCE_SECONDS:
+        if group.poll() is not None or waited > PATIENCE_SECONDS:
             raise ClusterError(f"The workers have stopped. {log_ending(log)}")
         return ""
 
@@ -90,9 +90,9 @@ def _watch(crew: subprocess.Popen[bytes], pool: Pool, log: Path) -> Callable[[],
 
 @contextmanager
 def _running(command: list[str], log: Path) -> Iterator[subprocess.Popen[bytes]]:
-    """Run the crew out of reach of the terminal's Ctrl-C, on a pipe that closes if we die."""
+    """Run the group out of reach of the terminal's Ctrl-C, on a pipe that closes if we die."""
     with log.open("wb") as output:
-        crew = subprocess.Popen(
+        group = subprocess.Popen(
             [*command, "--name=local", "--lifeline"],
             stdin=subprocess.PIPE,
             stdout=output,
@@ -100,12 +100,12 @@ def _running(command: list[str], log: Path) -> Iterator[subprocess.Popen[bytes]]
             env=os.environ | ONE_THREAD,
             start_new_session=True,
         )
-    with crew:
+    with group:
         try:
-            yield crew
+            yield group
         finally:
-            crew.terminate()
+            group.terminate()
             with suppress(subprocess.TimeoutExpired):
-                crew.wait(timeout=10)
+                group.wait(timeout=10)
             with suppress(ProcessLookupError, PermissionError):
-                os.killpg(crew.pid, signal.SIGKILL)
+                os.killpg(group.pid, signal.SIGKILL)

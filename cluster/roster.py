@@ -22,10 +22,10 @@ ANSWER_SECONDS = 5
 
 @dataclass(frozen=True)
 class Member:
-    """A connected worker. ``crew`` names the job it belongs to; ``age`` is in seconds."""
+    """A connected worker. ``job`` names the job it belongs to; ``age`` is in seconds."""
 
     address: str
-    crew: str
+    job: str
     age: float
     has_worked: bool
     draining: bool
@@ -33,18 +33,18 @@ class Member:
 
 @dataclass(frozen=True)
 class Roll:
-    """The workers now, every crew seen so far, and the seconds of recent and of running tasks."""
+    """The workers now, every job seen so far, and the seconds of recent and of running tasks."""
 
     members: Sequence[Member]
-    crews_seen: frozenset[str]
+    jobs_seen: frozenset[str]
     tasks_finished: int
     recent: Sequence[float]
     running: Sequence[float]
 
     @cached_property
     def staff(self) -> Counter[str]:
-        """How many workers each crew has."""
-        return Counter(member.crew for member in self.members)
+        """How many workers each job has."""
+        return Counter(member.job for member in self.members)
 
     @cached_property
     def _longest_and_typical(self) -> tuple[float, float]:
@@ -72,7 +72,7 @@ class Roster(SchedulerPlugin):
         self._scheduler = scheduler
         self._arrivals: dict[str, float] = {}
         self._have_worked: set[str] = set()
-        self._crews: set[str] = set()
+        self._jobs: set[str] = set()
         self._draining: dict[str, WorkerState] = {}
         self._finished = 0
         self._alone = False
@@ -81,7 +81,7 @@ class Roster(SchedulerPlugin):
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         self._arrivals[worker] = time.monotonic()
-        self._crews.add(Pool.job_of(str(scheduler.workers[worker].name)))
+        self._jobs.add(Pool.job_of(str(scheduler.workers[worker].name)))
         if self._alone:
             scheduler.worker_send(worker, {"op": "finish-alone"})
 
@@ -110,7 +110,7 @@ class Roster(SchedulerPlugin):
             for address, worker in workers.items()
         ]
         running = [seconds for worker in workers.values() for seconds in worker.executing.values()]
-        return Roll(members, frozenset(self._crews), self._finished, list(self._recent), running)
+        return Roll(members, frozenset(self._jobs), self._finished, list(self._recent), running)
 
     async def drain(self, address: str) -> None:
         if worker := self._scheduler.workers.get(address):

@@ -7,22 +7,22 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from trajecta.pipeline.lazy import lazy_names
+from trajecta.pipeline.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from trajecta.pipeline.campaign import Campaign
-    from trajecta.pipeline.errors import CampaignError, InputError
-    from trajecta.pipeline.exporting import export
+    from trajecta.pipeline.core.errors import CampaignError, InputError
+    from trajecta.pipeline.report.exporting import export
     from trajecta.pipeline.report.page import write_report
-    from trajecta.pipeline.status import read_status
+    from trajecta.pipeline.results.status import read_status
 else:
     __getattr__ = lazy_names(
         __name__,
         Campaign="campaign",
-        CampaignError="errors",
-        InputError="errors",
-        export="exporting",
-        read_status="status",
+        CampaignError="core.errors",
+        InputError="core.errors",
+        export="report.exporting",
+        read_status="results.status",
         write_report="report.page",
     )
 

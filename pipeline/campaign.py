@@ -13,23 +13,24 @@ import numpy as np
 import pandas as pd
 
 from trajecta.cluster import ClusterError, ClusterInputError
-from trajecta.pipeline import checks, closing, prediction
-from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.calibration import checks, prediction
+from trajecta.pipeline.calibration.identity import adopt
+from trajecta.pipeline.calibration.lifecycle import calibrate, open_calibrated, open_workspace
+from trajecta.pipeline.calibration.replay import Replay, replay
+from trajecta.pipeline.calibration.session import Workspace
 from trajecta.pipeline.config.file import override, read_tables
 from trajecta.pipeline.config.settings import CampaignSettings
-from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.config.study import Study, read_all_observations
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.console import Console
+from trajecta.pipeline.core.errors import CampaignError, InputError
 from trajecta.pipeline.forecast.scenarios import scenarios_of
 from trajecta.pipeline.forecast.timeline import When
-from trajecta.pipeline.identity import adopt
 from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.observations import Observed
-from trajecta.pipeline.replay import Replay, replay
-from trajecta.pipeline.reporter import Reporter
-from trajecta.pipeline.session import calibrate, open_calibrated, open_workspace
-from trajecta.pipeline.status import CampaignStatus, read_status
+from trajecta.pipeline.results import status_text
+from trajecta.pipeline.results.status import CampaignStatus, read_status
 from trajecta.pipeline.store.reader import Store
-from trajecta.pipeline.study import Study, read_all_observations
-from trajecta.pipeline.workspace import Workspace
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -112,13 +113,13 @@ class Campaign:
         A given ``client`` takes the place of ``[cluster]``. With ``widen``, a store is accepted
         whose parameter ranges lie within the campaign's.
         """
-        reporter = Reporter(quiet=quiet)
+        console = Console(quiet=quiet)
         with (
             self._explained(),
             open_workspace(
                 self._study,
                 self.store,
-                reporter,
+                console,
                 client=client,
                 widen=widen,
                 retry_failed=retry_failed,
@@ -126,10 +127,10 @@ class Campaign:
         ):
             findings = calibrate(workspace, runs)
         status = self.status()
-        reporter.say(closing.summary(status))
+        console.say(status_text.summary(status))
         for text in findings["warnings"]:
-            reporter.warn(text)
-        reporter.say(closing.next_steps(status, file=self.file))
+            console.warn(text)
+        console.say(status_text.next_steps(status, file=self.file))
         return Store(self.store).tree()
 
     def status(self) -> CampaignStatus:
@@ -157,26 +158,26 @@ class Campaign:
         retry_failed: bool = False,
     ) -> xr.Dataset:
         """Project the calibrated campaign to a time or date, and give the ``forecast`` group."""
-        from trajecta.pipeline.forecast.making import Request, make_forecast
-        from trajecta.pipeline.forecast.outlook import Outlook
+        from trajecta.pipeline.forecast.procedure import ForecastRequest, make_forecast
+        from trajecta.pipeline.forecast.stored import Forecast
 
-        reporter = Reporter(quiet=quiet)
+        console = Console(quiet=quiet)
         with self._explained():
-            request = Request.of(self._study, until)
-            with open_calibrated(self._study, self.store, reporter, client=client) as workspace:
+            request = ForecastRequest.of(self._study, until)
+            with open_calibrated(self._study, self.store, console, client=client) as workspace:
                 forecast = make_forecast(workspace, request, retry_failed=retry_failed)
-        reporter.say("\n".join(Outlook(forecast).sentences()))
+        console.say("\n".join(Forecast(forecast).sentences()))
         for text in forecast.attrs["warnings"]:
-            reporter.warn(text)
+            console.warn(text)
         return forecast
 
     def score(self) -> pd.DataFrame:
         """The stored forecast and a naive one, against the data that has come since."""
         from trajecta.pipeline.forecast.backtest import score_stored
-        from trajecta.pipeline.forecast.outlook import Outlook
+        from trajecta.pipeline.forecast.stored import Forecast
 
         with self._explained():
-            return score_stored(self._study, Outlook.of(self._reading().store))
+            return score_stored(self._study, Forecast.of(self._reading().store))
 
     def backtest(
         self, cutoffs: Sequence[When] = (), client: Client | None = None, *, quiet: bool = False
@@ -185,14 +186,14 @@ class Campaign:
         from trajecta.pipeline.forecast.backtest import backtest, earlier_studies
 
         with self._explained():
-            studies, reporter = earlier_studies(self._study, cutoffs), Reporter(quiet=quiet)
-            with open_calibrated(self._study, self.store, reporter, client=client) as workspace:
+            studies, console = earlier_studies(self._study, cutoffs), Console(quiet=quiet)
+            with open_calibrated(self._study, self.store, console, client=client) as workspace:
                 return backtest(workspace, studies)
 
     def _reading(self) -> Workspace:
         """A workspace that reads the store and takes no lock."""
         store = Store(self.store)
-        return Workspace(adopt(self._study, store), store, store.runs(), Reporter(quiet=True))
+        return Workspace(adopt(self._study, store), store, store.runs(), Console(quiet=True))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:

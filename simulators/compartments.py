@@ -11,7 +11,7 @@ from trajecta.simulators.base import Kind, SimulatorError, hint
 from trajecta.simulators.digest import digest_of, module_digest
 from trajecta.simulators.engine import Engine, Flow
 from trajecta.simulators.expressions import NAME, Expression, Operation, names_in, parse
-from trajecta.simulators.model import Model, Parameter
+from trajecta.simulators.model import Model, ModelParameter
 
 DEFAULT_STEP = 0.25
 
@@ -52,7 +52,7 @@ class Compartments:
     step: float | None = None
 
     def model(
-        self, name: str = "compartments", parameters: Mapping[str, Parameter] | None = None
+        self, name: str = "compartments", parameters: Mapping[str, ModelParameter] | None = None
     ) -> Model:
         """The simulator. ``parameters`` gives defaults and limits to those that have them."""
         reader = _Reader(self)
@@ -61,7 +61,9 @@ class Compartments:
             name=name,
             digest=digest_of(repr(self), repr(parameters), module_digest(__name__)),
             parameters={
-                key: known.get(key, Parameter(None, -math.inf, constant=reader.is_constant(key)))
+                key: known.get(
+                    key, ModelParameter(None, -math.inf, constant=reader.is_constant(key))
+                )
                 for key in engine.parameters
             },
             offered=reader.kinds,

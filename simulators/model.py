@@ -19,7 +19,7 @@ _LATEST = 1e7
 
 
 @dataclass(frozen=True)
-class Parameter:
+class ModelParameter:
     default: float | None
     low: float = 0.0
     high: float = math.inf
@@ -46,7 +46,7 @@ class Model:
 
     name: str
     digest: str
-    parameters: Mapping[str, Parameter] = field(repr=False)
+    parameters: Mapping[str, ModelParameter] = field(repr=False)
     offered: Mapping[str, Kind] = field(repr=False)
     """Every output that `select` can pick, in the order of the kernel's columns."""
     run: Callable[[Schedule, Array], Array] = field(repr=False)

@@ -21,7 +21,7 @@ from trajecta.simulators.digest import digest_of
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceFile:
     path: Path
     text: str
 
@@ -31,7 +31,7 @@ class Sources(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Modules by name, and the importer that serves them."""
 
     folder: Path
-    modules: Mapping[str, Source]
+    modules: Mapping[str, SourceFile]
 
     @property
     def digest(self) -> str:
@@ -88,7 +88,7 @@ def gather(name: str, path: Path, folder: Path, *, only: str | None = None) -> S
     for module in list(modules):
         while (module := module.rpartition(".")[0]) and module not in modules:
             # A folder with no __init__.py is a package too.
-            modules[module] = Source(folder.joinpath(*module.split("."), "__init__.py"), "")
+            modules[module] = SourceFile(folder.joinpath(*module.split("."), "__init__.py"), "")
     return Sources(folder, modules)
 
 
@@ -101,14 +101,14 @@ def locate(name: str, folder: Path) -> Path | None:
     return next((f for f in (stem / "__init__.py", stem.with_suffix(".py")) if f.is_file()), None)
 
 
-def _read(path: Path) -> Source:
+def _read(path: Path) -> SourceFile:
     try:
-        return Source(path, importlib.util.decode_source(path.read_bytes()))
+        return SourceFile(path, importlib.util.decode_source(path.read_bytes()))
     except (OSError, SyntaxError, UnicodeDecodeError) as error:
         raise SimulatorError(f"cannot read {path}: {error}") from None
 
 
-def _imports(name: str, source: Source) -> Iterator[str]:
+def _imports(name: str, source: SourceFile) -> Iterator[str]:
     """Every name that a module may import, with the packages above each and above itself."""
     try:
         tree = ast.parse(source.text)

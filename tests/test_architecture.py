@@ -31,7 +31,7 @@ def test_everything_is_imported_by_its_full_name(package):
 
 def test_help_and_status_import_neither_numba_nor_dask():
     code = (
-        "import sys, trajecta.pipeline.cli, trajecta.pipeline.closing, trajecta.pipeline.status;"
+        "import sys, trajecta.pipeline.cli, trajecta.pipeline.results.status_text, trajecta.pipeline.results.status;"
         "print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split()

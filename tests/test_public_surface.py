@@ -18,17 +18,17 @@ from trajecta.pipeline import Campaign
 from trajecta.pipeline.cli import app
 from trajecta.pipeline.config.settings import CampaignSettings
 from trajecta.pipeline.examples import example_names
-from trajecta.pipeline.exporting import TABLES
 from trajecta.pipeline.methods import METHODS, method_class
-from trajecta.pipeline.status import CampaignStatus
+from trajecta.pipeline.report.exporting import TABLES
+from trajecta.pipeline.results.status import CampaignStatus
 from trajecta.simulators import BUILTINS, builtin
 
 PINNED = Path(__file__).with_name("public_surface.txt")
 PUBLIC_MODULES = ["trajecta.pipeline", "trajecta.pipeline.report.figures", "trajecta.simulators"]
 SHOWN_IN_THE_DOCS = {
     "trajecta.emulators.crn": ["NEW_SEED", "Runs"],
-    "trajecta.emulators.sampling": ["Gamma", "Target", "sample"],
-    "trajecta.emulators.search": ["Search", "Target"],
+    "trajecta.emulators.sampling": ["Gamma", "Target", "TargetDensity", "sample"],
+    "trajecta.emulators.search": ["ObservedSeries", "Search", "Target"],
     "trajecta.simulators.models.grid_sir": ["cells"],
 }
 

@@ -16,7 +16,7 @@ from benchmarks.bayesian.problems import (
     h1n1_emulator,
 )
 from benchmarks.common import print_table
-from trajecta.emulators.calibration import Calibration, Observed, Summaries
+from trajecta.emulators.calibration import Calibration, ObservedValues, Summaries
 from trajecta.emulators.calibration.curves import DEVIATE_90
 from trajecta.emulators.dynamic import DynamicEmulator, DynamicEvidence
 from trajecta.emulators.dynamic.evidence import Lags
@@ -42,7 +42,7 @@ def interval(
     Integrated lags go with the method's default noise, and observed ones with the paper's.
     """
     counts = np.random.default_rng(seed).poisson(consultations(truth[None])[0]).astype(np.float64)
-    observed = Observed.at(np.arange(len(counts)), counts)
+    observed = ObservedValues.at(np.arange(len(counts)), counts)
     evidence = DynamicEvidence(emulator, observed, lags=lags, counts=lags == "integrated")
     target = Calibration([Uniform()] * len(truth), [evidence]).target
     draws = sample(target, seed=seed, chains=chains, draws=400)[..., : len(truth)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from benchmarks.common import real_data
-from trajecta.emulators.calibration import Calibration, Observed, Response, Style, Summaries
+from trajecta.emulators.calibration import Calibration, ObservedValues, Response, Style, Summaries
 from trajecta.emulators.designs import maximin_latin_hypercube
 from trajecta.emulators.dynamic import DynamicEmulator
 from trajecta.emulators.gp import Array
@@ -46,7 +46,7 @@ def ebola_calibration(emulator: QuantileEmulator, cumulative: Array) -> Calibrat
     """To the first weeks of a cumulative series, with the method's defaults."""
     evidence = QuantileEvidence(
         emulator,
-        Observed.at(np.arange(len(cumulative)), cumulative),
+        ObservedValues.at(np.arange(len(cumulative)), cumulative),
         errors=CountErrors(),
         discrepancy=kernel_basis(EBOLA.times),
     )

@@ -23,11 +23,11 @@ from benchmarks.bayesian.problems import (
     h1n1_emulator,
 )
 from benchmarks.common import print_table
-from trajecta.emulators.calibration import Calibration, Observed
+from trajecta.emulators.calibration import Calibration, ObservedValues
 from trajecta.emulators.dynamic import DynamicEvidence
 from trajecta.emulators.gp import Array, Cholesky, Kernel
 from trajecta.emulators.quantile import Hyperparameters, QuantileEmulator, Weights
-from trajecta.emulators.sampling import Target, Uniform, advance, sample, warm_up
+from trajecta.emulators.sampling import TargetDensity, Uniform, advance, sample, warm_up
 from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.bayesian.emulation import HYPERPARAMETER_EFFORT
 from trajecta.pipeline.methods.bayesian.posterior import AUTOMATIC_DRAWS, PARTICLES, TRIES
@@ -88,7 +88,7 @@ def own_sweep(emulator: QuantileEmulator) -> Callable[[], object]:
     return lambda: [advance(target, chain, SWEEPS, tries=tries) for (target, tries), chain in pairs]
 
 
-def sampling_rate(target: Target) -> list[str]:
+def sampling_rate(target: TargetDensity) -> list[str]:
     began = time.process_time()
     draws = sample(target, seed=1, draws=AUTOMATIC_DRAWS[0], particles=PARTICLES, tries=TRIES)
     seconds = time.process_time() - began
@@ -118,7 +118,7 @@ def main() -> None:
     )
 
     counts = np.random.default_rng(0).poisson(consultations(H1N1_TRUTH[None])[0])
-    observed = Observed.at(np.arange(len(counts)), counts.astype(np.float64))
+    observed = ObservedValues.at(np.arange(len(counts)), counts.astype(np.float64))
     evidence = DynamicEvidence(fit_dynamic(), observed, counts=True)
     ebola = ebola_calibration(fit_quantile(), challenge_counts()[:20]).target
     h1n1 = Calibration([Uniform()] * len(H1N1_TRUTH), [evidence]).target

@@ -1,4 +1,4 @@
-"""A stand-in for the crew, so that two cores can hold a thousand workers.
+"""A stand-in for the worker group, so that two cores can hold a thousand workers.
 
 Each is a real Dask worker with its own connections, so the driver cannot tell the difference. But
 hundreds share a process, and each does its runs in a thread instead of a sandbox.
@@ -21,9 +21,9 @@ import dask
 import numpy as np
 
 from trajecta.cluster.worker import NO_SAMPLING, DrainingWorker
+from trajecta.pipeline.core.runs import Array, Seeds
 from trajecta.pipeline.execution import tasks
 from trajecta.pipeline.execution.sandbox import Outcome, Package
-from trajecta.pipeline.runs import Array, Seeds
 
 PER_PROCESS = 250
 QUIET = {

@@ -38,7 +38,8 @@ def main() -> None:
     slots, budget, mean_seconds = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
     if sys.argv[4] == "light":
         light = [sys.executable, "-m", "benchmarks.cluster.light_workers"]
-        local.crew_command = lambda address, workers, **_: [*light, address, str(workers)]
+        local.group_command = lambda address, workers, **_: [*light, address, str(workers)]
+        local.crew_command = local.group_command  # its name in release 0.1.0
     with tempfile.TemporaryDirectory() as folder:
         campaign = sleepy_campaign(
             Path(folder) / "sleep.zarr",

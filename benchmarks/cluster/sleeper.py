@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.core.runs import Array
 
 TIMES = np.array([20.0, 40.0, 60.0, 80.0, 100.0])
 

@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.common import print_table
 from tests.campaigns import COMMAND, growth, wait_for, write_campaign
 from tests.cluster.nodes import NODES, Nodes, several_nodes
-from trajecta.pipeline.runs import Status
+from trajecta.pipeline.core.runs import Status
 from trajecta.pipeline.store.reader import Store
 
 STORE = "toy.zarr"
@@ -187,7 +187,7 @@ class Soak:
     def _worker(self) -> dict[str, object]:
         host = self._pick(sorted(set(self.nodes.jobs("worker", "RUNNING").values())))
         lines = self.nodes.root(host, "ps", "-u", "user", "-o", "pid=,args=").splitlines()
-        return {"host": host, "pid": self._pick([s.split()[0] for s in lines if ".crew" in s])}
+        return {"host": host, "pid": self._pick([s.split()[0] for s in lines if "_group" in s])}
 
     def _freeze(self, process: dict[str, object]) -> None:
         self.nodes.signal(process, "STOP")

@@ -12,18 +12,18 @@ from pathlib import Path
 
 from benchmarks.cluster.sleeper import sleepy_campaign
 from benchmarks.common import print_table
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.runs import PROPOSED, Jobs, Status
 from trajecta.pipeline.methods import METHODS
-from trajecta.pipeline.methods.search import Search
-from trajecta.pipeline.runs import PROPOSED, Jobs, Status
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.workspace import Workspace
+from trajecta.pipeline.methods.search import TrajectorySearch
 
 SLOTS = 32
 MEAN_SECONDS = 5.0
 DESIGN = {"points": 16, "replicates": 4}
 
 
-class BatchSearch(Search):
+class BatchSearch(TrajectorySearch):
     """The baseline: the same search, but a batch is proposed only when the last has finished."""
 
     def __init__(self, study: Study, workspace: Workspace) -> None:

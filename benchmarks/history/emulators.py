@@ -15,18 +15,18 @@ from benchmarks.common import print_table
 from benchmarks.history.problems import BIRTH_DEATH, SIRS, birth_death_moments, rmse, takes_off
 from trajecta.emulators.designs import maximin_latin_hypercube
 from trajecta.emulators.gp import Array, Replicates
-from trajecta.emulators.history import Criteria, Runs, fit_wave
+from trajecta.emulators.history import Criteria, TrainingRuns, fit_wave
 
 GRID = np.stack(np.meshgrid(*[np.linspace(0, 1, 21)] * 2), axis=-1).reshape(-1, 2)
 R50 = 5
 
 
-def ours(runs: Runs) -> tuple[Array, Array]:
+def ours(runs: TrainingRuns) -> tuple[Array, Array]:
     statistics = fit_wave(runs, Criteria([])).emulators.statistics(GRID, 0)
     return statistics["mean"][0], statistics["variance"][0]
 
 
-def hetgpy(runs: Runs) -> tuple[Array, Array]:
+def hetgpy(runs: TrainingRuns) -> tuple[Array, Array]:
     from hetgpy import hetGP
 
     model = hetGP()
@@ -35,22 +35,24 @@ def hetgpy(runs: Runs) -> tuple[Array, Array]:
     return prediction["mean"], prediction["nugs"]
 
 
-def birth_death_errors(fit: Callable[[Runs], tuple[Array, Array]], runs: Runs) -> list[float]:
+def birth_death_errors(
+    fit: Callable[[TrainingRuns], tuple[Array, Array]], runs: TrainingRuns
+) -> list[float]:
     return [rmse(*pair) for pair in zip(fit(runs), birth_death_moments(GRID), strict=True)]
 
 
-def fresh_birth_death(rng: np.random.Generator) -> Runs:
+def fresh_birth_death(rng: np.random.Generator) -> TrainingRuns:
     """The vignette's design: 100 runs at the corners and the centre, and 10 at 15 other points."""
     points = np.vstack([[[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]], rng.random((15, 2))])
     return BIRTH_DEATH.runs(0.0125 + 0.975 * points, [100] * 5 + [10] * 15, rng)
 
 
-def sirs_predictions(training: Runs, points: Array) -> Array:
+def sirs_predictions(training: TrainingRuns, points: Array) -> Array:
     statistics = fit_wave(training, Criteria([])).emulators.statistics(points, R50)
     return np.array([statistics["high_share"][0], statistics["high_mean"][0]])
 
 
-def sirs_errors(training: Runs, validation: Runs) -> list[float]:
+def sirs_errors(training: TrainingRuns, validation: TrainingRuns) -> list[float]:
     """Of the take-off share, and of R50's take-off mean where 10 or more runs took off."""
     replicates, off = Replicates.of(validation.x), takes_off(validation.y).astype(float)
     share, mean = sirs_predictions(training, replicates.points)
@@ -59,7 +61,7 @@ def sirs_errors(training: Runs, validation: Runs) -> list[float]:
     return [rmse(share, shares), rmse(mean[scored], totals[scored] / shares[scored])]
 
 
-def fresh_sirs(points: int, rng: np.random.Generator) -> Runs:
+def fresh_sirs(points: int, rng: np.random.Generator) -> TrainingRuns:
     return SIRS.runs(maximin_latin_hypercube(points, 3, rng), 100, rng)
 
 
@@ -95,7 +97,7 @@ def main() -> None:
         ],
     )
     order = rng.permutation(len(training.x))
-    shuffled = Runs.of(training.x[order], training.y[order])
+    shuffled = TrainingRuns.of(training.x[order], training.y[order])
     before, after = (sirs_predictions(runs, validation.x[::100]) for runs in (training, shuffled))
     print(f"Largest change on shuffling the runs: {np.abs(after - before).max():g}")
 

@@ -11,7 +11,7 @@ from scipy.special import exprel
 
 from benchmarks.common import real_data
 from trajecta.emulators.gp import Array
-from trajecta.emulators.history import Runs
+from trajecta.emulators.history import TrainingRuns
 from trajecta.simulators import builtin
 
 
@@ -27,11 +27,11 @@ class Example:
         values: Array = low + unit * (high - low)
         return values
 
-    def read(self, file: str) -> Runs:
+    def read(self, file: str) -> TrainingRuns:
         """One of hmer's tables, whose columns are in the same order as ours."""
         x, y = np.hsplit(pd.read_csv(real_data(file)).to_numpy(float), [len(self.ranges)])
         low, high = np.array(list(self.ranges.values())).T
-        return Runs.of((x - low) / (high - low), y)
+        return TrainingRuns.of((x - low) / (high - low), y)
 
     def simulate(self, unit: Array, rng: np.random.Generator) -> Array:
         """One run at each row, output by output and time by time."""
@@ -41,9 +41,11 @@ class Example:
             rows.append(np.concatenate([run[name] for name in self.outputs]))
         return np.array(rows, dtype=float)
 
-    def runs(self, points: Array, replicates: int | list[int], rng: np.random.Generator) -> Runs:
+    def runs(
+        self, points: Array, replicates: int | list[int], rng: np.random.Generator
+    ) -> TrainingRuns:
         x = np.repeat(points, replicates, axis=0)
-        return Runs.of(x, self.simulate(x, rng))
+        return TrainingRuns.of(x, self.simulate(x, rng))
 
 
 BIRTH_DEATH = Example(

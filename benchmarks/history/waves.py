@@ -17,9 +17,9 @@ from benchmarks.history.problems import SIRS, takes_off
 from trajecta.emulators.designs import maximin_latin_hypercube
 from trajecta.emulators.history import (
     Criteria,
+    OutputTarget,
     Region,
-    Runs,
-    Target,
+    TrainingRuns,
     Wave,
     fit_wave,
     last_implausibility,
@@ -44,14 +44,14 @@ def match(rng: np.random.Generator) -> Outcome:
     run = SIRS.simulate(truth, rng)
     seen = rng.normal(run[0], 0.1 * run[0]).round()
     cutoff = usual_cutoff(len(seen), nth=1)
-    criteria = Criteria([Target(value, value, max(0.1 * value, 1)) for value in seen], cutoff)
+    criteria = Criteria([OutputTarget(value, value, max(0.1 * value, 1)) for value in seen], cutoff)
     region, design = Region.cube(3, 4000, rng), maximin_latin_hypercube(POINTS, 3, rng)
     x, y, volumes = np.empty((0, 3)), np.empty((0, 6)), [0.0] * WAVES
     waves: list[Wave] = []
     for number in range(WAVES):
         new = SIRS.runs(design, REPLICATES, rng)
         x, y = np.vstack([x, new.x]), np.vstack([y, new.y])
-        waves.append(fit_wave(Runs.of(x, y), criteria, earlier=waves))
+        waves.append(fit_wave(TrainingRuns.of(x, y), criteria, earlier=waves))
         region = narrow(region, last_implausibility(waves), cutoff=cutoff, size=500, rng=rng)
         if region.empty:
             break

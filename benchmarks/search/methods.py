@@ -19,7 +19,7 @@ from benchmarks.search.problems import Problem, distance
 from trajecta.emulators.crn import NEW_SEED, Runs
 from trajecta.emulators.designs import maximin_latin_hypercube
 from trajecta.emulators.gp import Array
-from trajecta.emulators.search import Search, Strategy, Target, usual_design
+from trajecta.emulators.search import ObservedSeries, Search, Strategy, usual_design
 
 WORKERS = 4
 
@@ -118,7 +118,7 @@ def abc_smc(ledger: Ledger) -> None:
 def start_search(ledger: Ledger, strategy: Strategy, design: tuple[int, int] | None) -> Search:
     """A search that has been told its design: the one it would choose, or (points, replicates)."""
     problem = ledger.problem
-    targets = [Target(problem.times, row, problem.tolerance) for row in ledger.observed]
+    targets = [ObservedSeries(problem.times, row, problem.tolerance) for row in ledger.observed]
     search = Search(targets, ledger.inputs, strategy, snap=problem.space.snap)
     points, replicates = design or usual_design(ledger.inputs, ledger.budget)
     x = problem.space.snap(maximin_latin_hypercube(points, ledger.inputs, ledger.rng))

@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.common import print_table
 from trajecta.emulators.gp import Array
-from trajecta.pipeline.space import Parameter, Space
+from trajecta.pipeline.core.space import Parameter, Space
 from trajecta.simulators import builtin
 
 Simulator = Callable[[Mapping[str, float], int, Array], Mapping[str, Array]]

@@ -19,7 +19,7 @@ from benchmarks.search.methods import Ledger
 from benchmarks.search.problems import HELD_OUT, PROBLEMS
 from trajecta.emulators.crn import NEW_SEED, Runs
 from trajecta.emulators.designs import maximin_latin_hypercube
-from trajecta.emulators.search import Search, Target, usual_design
+from trajecta.emulators.search import ObservedSeries, Search, usual_design
 
 TICK = 0.02
 """How often the driver collects results: every 0.1 s, when runs take 5 s."""
@@ -39,7 +39,7 @@ class Outcome:
 def play(ledger: Ledger, slots: int, *, tick: float = TICK) -> Outcome:
     """Spend the ledger's budget as a campaign with no ``[design]`` would."""
     problem, budget, rng = ledger.problem, ledger.budget, ledger.rng
-    targets = [Target(problem.times, row, problem.tolerance) for row in ledger.observed]
+    targets = [ObservedSeries(problem.times, row, problem.tolerance) for row in ledger.observed]
     search = Search(targets, ledger.inputs, snap=problem.space.snap)
     points, replicates = usual_design(ledger.inputs, budget)
     x = problem.space.snap(maximin_latin_hypercube(points, ledger.inputs, rng))

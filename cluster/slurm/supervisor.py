@@ -107,15 +107,15 @@ class Supervisor:
         before, self._roll = self._roll, self._pool.client.sync(self._roster.call)
         if self._roll.staff.keys() != before.staff.keys():
             self._pause = SHORTEST_PAUSE
-        for crew in self._roll.crews_seen - before.crews_seen:
+        for id_ in self._roll.jobs_seen - before.jobs_seen:
             self._backoff = 0
-            self._adopt(crew)
-            if (job := self._jobs.get(crew)) and job.deadline == math.inf:
+            self._adopt(id_)
+            if (job := self._jobs.get(id_)) and job.deadline == math.inf:
                 job.deadline = time.monotonic() + (self._pool.lifetime or math.inf)
         if self._roll.tasks_finished > before.tasks_finished:
             self._failed_rounds = 0
-        for crew in self._roll.staff.keys() & self._jobs.keys():
-            self._jobs[crew].empty_since = None
+        for id_ in self._roll.staff.keys() & self._jobs.keys():
+            self._jobs[id_].empty_since = None
 
     def _adopt(self, id_: str) -> None:
         if self._submitter.unnamed and id_ not in self._jobs:
@@ -125,7 +125,7 @@ class Supervisor:
     def _drain(self) -> None:
         lifetime, now = self._pool.lifetime, time.monotonic()
         for member in self._roll.members:
-            job = self._jobs.get(member.crew)
+            job = self._jobs.get(member.job)
             if member.draining or not (job and lifetime):
                 continue
             if self._roll.due_to_drain(member, time_left=job.deadline - now, lifetime=lifetime):
@@ -163,7 +163,7 @@ class Supervisor:
         """Bring each job up to date, and give the failures."""
         failures = []
         for id_, job in list(self._jobs.items()):
-            listing, seen = queue.jobs.get(id_), id_ in self._roll.crews_seen
+            listing, seen = queue.jobs.get(id_), id_ in self._roll.jobs_seen
             if listing is None and (queue.unread or id_ in self._roll.staff):
                 if not (seen and self._empty_for(id_, job) > DESERTED_SECONDS):
                     continue
@@ -203,7 +203,7 @@ class Supervisor:
             job.deadline = self._asked_at + listing.time_left
         elif listing.state == "RUNNING" and listing.time_limit is None:
             job.deadline = math.inf
-        if not self._roll.crews_seen:  # If no job can work, that should be known soon.
+        if not self._roll.jobs_seen:  # If no job can work, that should be known soon.
             self._pause = SHORTEST_PAUSE
 
     def _empty_for(self, id_: str, job: Job) -> float:
@@ -268,7 +268,7 @@ class Supervisor:
         if self._failed_rounds:
             id_, failure = self._last_failure
             notes.append(f"job {id_} {failure}, see {self._submitter.log(id_)}")
-        seen = self._roll.crews_seen
+        seen = self._roll.jobs_seen
         awaited = [job.listing for id_, job in self._jobs.items() if id_ not in seen]
         return "; ".join([*notes, *_waiting(awaited)])
 

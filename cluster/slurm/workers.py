@@ -10,7 +10,7 @@ from pathlib import Path
 
 from trajecta.cluster.hosting import host
 from trajecta.cluster.keys import key_folder, temporary_keys
-from trajecta.cluster.launch import allow_open_files, crew_command
+from trajecta.cluster.launch import allow_open_files, group_command
 from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.roster import Roster
 from trajecta.cluster.runsize import ONE_THREAD, RunSize
@@ -86,7 +86,7 @@ def _script(
 ) -> str:
     size, workers = settings.run_size, settings.workers_per_job
     python = settings.python or sys.executable
-    command = crew_command(address, workers=workers, size=size, keys=keys, python=python)
+    command = group_command(address, workers=workers, size=size, keys=keys, python=python)
     lines = ["export " + " ".join(f"{key}={value}" for key, value in ONE_THREAD.items())]
     if size.tasks > 1:
         # So that a run's srun takes that run's share of the job, and not all of it.

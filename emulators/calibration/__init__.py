@@ -1,7 +1,7 @@
 """What the quantile and the dynamic emulator share: a kernel, the data, and the posterior."""
 
 from trajecta.emulators.calibration.curves import Band, Curves, Response, landmarks
-from trajecta.emulators.calibration.evidence import Averaged, Calibration, Evidence, Observed
+from trajecta.emulators.calibration.evidence import Averaged, Calibration, Evidence, ObservedValues
 from trajecta.emulators.calibration.kernel import InputKernel, Style
 from trajecta.emulators.calibration.summaries import Summaries
 
@@ -12,7 +12,7 @@ __all__ = [
     "Curves",
     "Evidence",
     "InputKernel",
-    "Observed",
+    "ObservedValues",
     "Response",
     "Style",
     "Summaries",

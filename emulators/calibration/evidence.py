@@ -12,11 +12,11 @@ from scipy.special import logsumexp
 
 from trajecta.emulators.calibration.curves import Curves, Response
 from trajecta.emulators.gp import Array
-from trajecta.emulators.sampling import Prior, Target
+from trajecta.emulators.sampling import Prior, TargetDensity
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class ObservedValues:
     """A series, and how to read it off a simulated curve."""
 
     values: Array
@@ -27,7 +27,7 @@ class Observed:
     """How many inputs, the last ones, are parameters of reporting and not of the simulator."""
 
     @classmethod
-    def at(cls, steps: Sequence[int] | np.ndarray, values: Array) -> Observed:
+    def at(cls, steps: Sequence[int] | np.ndarray, values: Array) -> ObservedValues:
         """A series that is the curve itself at some of its times, given by their positions."""
         return cls(values, lambda curves, _: curves[:, steps])
 
@@ -107,9 +107,9 @@ class Calibration:
     evidence: Sequence[Evidence]
 
     @property
-    def target(self) -> Target:
+    def target(self) -> TargetDensity:
         own = [prior for each in self.evidence for prior in each.unknowns.values()]
-        return Target([*self.priors, *own], self.log_likelihood)
+        return TargetDensity([*self.priors, *own], self.log_likelihood)
 
     def log_likelihood(self, values: Array) -> Array:
         x, *own = self.split(values)

@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from trajecta.emulators.calibration import Curves, Observed
+from trajecta.emulators.calibration import Curves, ObservedValues
 from trajecta.emulators.dynamic.emulator import DynamicEmulator
 from trajecta.emulators.dynamic.filter import LEAST_VARIANCE
 from trajecta.emulators.gp import Array, Cholesky
@@ -38,7 +38,7 @@ class DynamicEvidence:
     def __init__(
         self,
         emulator: DynamicEmulator,
-        observed: Observed,
+        observed: ObservedValues,
         *,
         lags: Lags = "integrated",
         noise: InverseGamma = NOISE,

@@ -16,7 +16,7 @@ from trajecta.emulators.calibration import InputKernel, Response, Style, Summari
 from trajecta.emulators.calibration.kernel import LengthscalePrior
 from trajecta.emulators.dynamic.filter import LEAST_VARIANCE, Discounts, Filtered, with_ridge
 from trajecta.emulators.gp import Array, Cholesky, maximise
-from trajecta.emulators.sampling import Target
+from trajecta.emulators.sampling import TargetDensity
 
 DISCOUNTS = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.95, 0.99)
 DIRECTIONS = 3
@@ -99,13 +99,13 @@ class Trajectories:
             discounts = _best_discounts(regressors[order:], values[order:])
         return Specification(kernel, nugget, order, discounts)
 
-    def target(self, fitted: Specification) -> Target:
+    def target(self, fitted: Specification) -> TargetDensity:
         """The posterior of the lengthscales, with Φ and v integrated out by the filter."""
 
         def log_likelihood(draws: Array) -> Array:
             return np.array([self.log_likelihood(fitted.with_draw(each)) for each in draws])
 
-        return Target([LengthscalePrior()] * self.x.shape[1], log_likelihood)
+        return TargetDensity([LengthscalePrior()] * self.x.shape[1], log_likelihood)
 
     def log_likelihood(self, specification: Specification) -> float:
         factor, stretches = self._filter(specification)

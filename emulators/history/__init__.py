@@ -1,8 +1,8 @@
 """History matching: emulate, rule out what is implausible, and run again in what is left."""
 
 from trajecta.emulators.history.conflict import Conflict, find_conflict
-from trajecta.emulators.history.emulators import Kind, Runs, UnsuitableRuns, choose_emulator
-from trajecta.emulators.history.implausibility import Target, usual_cutoff
+from trajecta.emulators.history.emulators import Kind, TrainingRuns, UnsuitableRuns, choose_emulator
+from trajecta.emulators.history.implausibility import OutputTarget, usual_cutoff
 from trajecta.emulators.history.region import Region, narrow, thin
 from trajecta.emulators.history.wave import (
     Criteria,
@@ -17,10 +17,10 @@ __all__ = [
     "Conflict",
     "Criteria",
     "Kind",
+    "OutputTarget",
     "Region",
-    "Runs",
     "Subject",
-    "Target",
+    "TrainingRuns",
     "UnsuitableRuns",
     "Wave",
     "choose_emulator",

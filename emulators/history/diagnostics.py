@@ -11,11 +11,11 @@ from scipy.stats import binom
 
 from trajecta.emulators.gp import Array, Replicates
 from trajecta.emulators.history.bayes_linear import BayesLinear
-from trajecta.emulators.history.implausibility import LEAST_SD, Target
+from trajecta.emulators.history.implausibility import LEAST_SD, OutputTarget
 from trajecta.emulators.history.moments import (
     FEWEST_POINTS,
     Moments,
-    Summaries,
+    PointStatistics,
     sample_means,
     sample_variances,
 )
@@ -27,12 +27,12 @@ TAIL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class Validation:
     """An emulator's beliefs beside the simulator's values, at each of ``n`` held-out points."""
 
-    simulated: Summaries
+    simulated: PointStatistics
     belief: Belief
-    target: Target | None = None
+    target: OutputTarget | None = None
     spread: Array | None = None
     """The variance between runs at each point; needed with a target."""
     cutoff: float = 3.0
@@ -84,52 +84,54 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Assessment:
     """What became of one emulator."""
 
-    check: Check | None
+    check: Validation | None
     """Of the emulator as fitted, or None if there were too few points for one."""
     widening: float
     set_aside: bool
 
 
-def judge(check: Check | None) -> Verdict:
+def judge(check: Validation | None) -> Assessment:
     """Widen an emulator by the least that passes every diagnostic, or else set it aside."""
     if check is None:
-        return Verdict(None, WIDENINGS[-1], set_aside=True)
+        return Assessment(None, WIDENINGS[-1], set_aside=True)
     for widening in WIDENINGS:
         if not replace(check, belief=check.belief.widened(widening)).failed:
-            return Verdict(check, widening, set_aside=False)
-    return Verdict(check, WIDENINGS[-1], set_aside=True)
+            return Assessment(check, widening, set_aside=False)
+    return Assessment(check, WIDENINGS[-1], set_aside=True)
 
 
 def check_mean(
-    moments: Moments, x: Array, y: Array, *, target: Target | None, cutoff: float
-) -> Check | None:
+    moments: Moments, x: Array, y: Array, *, target: OutputTarget | None, cutoff: float
+) -> Validation | None:
     """Check against runs ``y`` at ``x``: a validation set, or the emulator's own training runs."""
     if len(np.unique(x, axis=0)) < FEWEST_POINTS:
         return None
     means = sample_means(x, y, moments.variance)
     belief = _held_out(moments.mean, means.points)
-    return Check(means, belief, target, moments.spread(means.points).mean, cutoff)
+    return Validation(means, belief, target, moments.spread(means.points).mean, cutoff)
 
 
-def check_variance(emulator: BayesLinear, x: Array, y: Array) -> Check | None:
+def check_variance(emulator: BayesLinear, x: Array, y: Array) -> Validation | None:
     points, variances, freedom = sample_variances(x, y)
     if len(points) < FEWEST_POINTS:
         return None
     belief = _held_out(emulator, points)
     noise = (belief.mean**2 + belief.variance) * 2 / freedom
-    return Check(Summaries(points, variances, noise), belief)
+    return Validation(PointStatistics(points, variances, noise), belief)
 
 
-def check_share(emulator: BayesLinear, x: Array, high: NDArray[np.bool_]) -> Check:
+def check_share(emulator: BayesLinear, x: Array, high: NDArray[np.bool_]) -> Validation:
     runs = Replicates.of(x)
     belief = _held_out(emulator, runs.points)
     # Half a run in each mode keeps one stray run from counting as many standard errors.
     share = (runs.counts * belief.mean + 0.5) / (runs.counts + 1)
     shares = runs.mean(high.astype(np.float64))
-    return Check(Summaries(runs.points, shares, share * (1 - share) / runs.counts), belief)
+    return Validation(
+        PointStatistics(runs.points, shares, share * (1 - share) / runs.counts), belief
+    )
 
 
 def _held_out(emulator: BayesLinear, points: Array) -> Belief:

@@ -35,7 +35,7 @@ class UnsuitableRuns(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class TrainingRuns:
     """Finished runs, as history matching sees them."""
 
     x: Array
@@ -46,14 +46,14 @@ class Runs:
     """``(n, any)``: the values that tell a run's mode, which may be more than are emulated."""
 
     @classmethod
-    def of(cls, x: Array, y: Array, traits: Array | None = None) -> Runs:
+    def of(cls, x: Array, y: Array, traits: Array | None = None) -> TrainingRuns:
         """Sorts the runs, so that not even rounding error depends on their order."""
         traits = y if traits is None else traits
         order = np.lexsort(np.hstack([x, y, traits]).T[::-1])
         return cls(x[order], y[order], traits[order])
 
-    def where(self, kept: NDArray[np.bool_]) -> Runs:
-        return Runs(self.x[kept], self.y[kept], self.traits[kept])
+    def where(self, kept: NDArray[np.bool_]) -> TrainingRuns:
+        return TrainingRuns(self.x[kept], self.y[kept], self.traits[kept])
 
     @property
     def points(self) -> int:
@@ -68,7 +68,7 @@ class Choice:
     reason: str
     modes: Modes | None = None
 
-    def divide(self, runs: Runs) -> list[Runs]:
+    def divide(self, runs: TrainingRuns) -> list[TrainingRuns]:
         """The runs in each mode, the low one first. With one mode, all of them."""
         if self.modes is None:
             return [runs]
@@ -76,7 +76,7 @@ class Choice:
         return [runs.where(~high), runs.where(high)]
 
 
-def choose_emulator(runs: Runs, kind: Kind | None = None) -> Choice:
+def choose_emulator(runs: TrainingRuns, kind: Kind | None = None) -> Choice:
     """The kind that the runs call for, or ``kind`` if they can support it."""
     if runs.points < FEWEST_POINTS:
         raise UnsuitableRuns(
@@ -103,7 +103,7 @@ def choose_emulator(runs: Runs, kind: Kind | None = None) -> Choice:
     return Choice("variance", "replicates differ, and show no clear second mode")
 
 
-def _lack_of_variation(runs: Runs) -> str:
+def _lack_of_variation(runs: TrainingRuns) -> str:
     replicates = Replicates.of(runs.x)
     replicated = int(np.sum(replicates.counts > 1))
     if replicated < FEWEST_POINTS:
@@ -148,7 +148,7 @@ class Emulators:
 
 
 def fit_emulators(
-    runs: Runs, choice: Choice, training: Sequence[Runs], *, mapper: Mapper = map
+    runs: TrainingRuns, choice: Choice, training: Sequence[TrainingRuns], *, mapper: Mapper = map
 ) -> Emulators:
     """Fit each mode to its ``training`` runs, and the share to all ``runs``."""
     outputs = runs.y.shape[1]

@@ -15,7 +15,7 @@ LEAST_SD = 1e-100
 
 
 @dataclass(frozen=True)
-class Target:
+class OutputTarget:
     """An interval, or with ``low == high`` a value."""
 
     low: float

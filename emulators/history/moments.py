@@ -24,7 +24,7 @@ ROOT_ODDS = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Summaries:
+class PointStatistics:
     """One statistic of the replicates at each of ``n`` points."""
 
     points: Array
@@ -60,13 +60,13 @@ def fit_moments(x: Array, y: Array, *, stochastic: bool) -> Moments:
     return Moments(mean, variance)
 
 
-def sample_means(x: Array, y: Array, variance: BayesLinear | float) -> Summaries:
+def sample_means(x: Array, y: Array, variance: BayesLinear | float) -> PointStatistics:
     """The mean at each point, with the error that the variance implies."""
     runs = Replicates.of(x)
     spread = _spread(variance, runs.points).mean
     # Where the emulator smooths over a point of high variance, that point's own runs know better.
     spread = np.maximum(spread, (spread + np.nan_to_num(runs.variance(y))) / 2)
-    return Summaries(runs.points, runs.mean(y), spread / runs.counts)
+    return PointStatistics(runs.points, runs.mean(y), spread / runs.counts)
 
 
 def sample_variances(x: Array, y: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from trajecta.emulators.gp import Array
 from trajecta.emulators.history.bayes_linear import BayesLinear
 from trajecta.emulators.history.diagnostics import (
-    Verdict,
+    Assessment,
     check_mean,
     check_share,
     check_variance,
@@ -23,11 +23,11 @@ from trajecta.emulators.history.emulators import (
     Emulators,
     Kind,
     Mapper,
-    Runs,
+    TrainingRuns,
     choose_emulator,
     fit_emulators,
 )
-from trajecta.emulators.history.implausibility import Target, nth_maximum, rarity
+from trajecta.emulators.history.implausibility import OutputTarget, nth_maximum, rarity
 from trajecta.emulators.history.moments import FEWEST_POINTS, Moments
 from trajecta.emulators.history.region import Implausibility
 
@@ -50,7 +50,7 @@ SHARE = Subject("share", 1, -1)
 class Criteria:
     """What it takes for a point to be ruled out."""
 
-    targets: Sequence[Target]
+    targets: Sequence[OutputTarget]
     """One per output, or none at all, in which case nothing is ruled out."""
     cutoff: float = 3.0
     nth: int = 1
@@ -61,7 +61,7 @@ class Wave:
     criteria: Criteria
     emulators: Emulators
     """Already widened as the verdicts say."""
-    verdicts: dict[Subject, Verdict]
+    verdicts: dict[Subject, Assessment]
 
     def emulator(self, subject: Subject) -> BayesLinear:
         moments = self.emulators.moments[subject.mode][subject.output]
@@ -144,12 +144,12 @@ def last_implausibility(waves: Sequence[Wave]) -> Implausibility:
 
 
 def fit_wave(
-    runs: Runs,
+    runs: TrainingRuns,
     criteria: Criteria,
     *,
     earlier: Sequence[Wave] = (),
     kind: Kind | None = None,
-    validation: Runs | None = None,
+    validation: TrainingRuns | None = None,
     mapper: Mapper = map,
 ) -> Wave:
     """Emulate the region that the ``earlier`` waves left, from all the ``runs`` so far.
@@ -166,12 +166,12 @@ def fit_wave(
     return _diagnosed(emulators, criteria, runs, training, unseen)
 
 
-def _inside(runs: Runs, waves: Sequence[Wave]) -> Runs:
+def _inside(runs: TrainingRuns, waves: Sequence[Wave]) -> TrainingRuns:
     points, point_of = np.unique(runs.x, axis=0, return_inverse=True)
     return runs.where(waves_passed(waves, points)[point_of] == len(waves))
 
 
-def _training(mode: Runs, earlier: Sequence[Wave], inside: Array) -> Runs:
+def _training(mode: TrainingRuns, earlier: Sequence[Wave], inside: Array) -> TrainingRuns:
     points, point_of = np.unique(mode.x, axis=0, return_inverse=True)
     if not earlier or not len(inside):
         return mode
@@ -183,11 +183,11 @@ def _training(mode: Runs, earlier: Sequence[Wave], inside: Array) -> Runs:
 def _diagnosed(
     emulators: Emulators,
     criteria: Criteria,
-    runs: Runs,
-    training: Sequence[Runs],
-    validation: Runs | None,
+    runs: TrainingRuns,
+    training: Sequence[TrainingRuns],
+    validation: TrainingRuns | None,
 ) -> Wave:
-    verdicts: dict[Subject, Verdict] = {}
+    verdicts: dict[Subject, Assessment] = {}
     choice, share = emulators.choice, emulators.share
     unseen = [None] * len(training) if validation is None else choice.divide(validation)
     moments: list[list[Moments]] = [[] for _ in training]
@@ -210,8 +210,11 @@ def _diagnosed(
 
 
 def _judged(
-    moments: Moments, data: Sequence[tuple[Array, Array]], target: Target | None, cutoff: float
-) -> tuple[Moments, Verdict, Verdict | None]:
+    moments: Moments,
+    data: Sequence[tuple[Array, Array]],
+    target: OutputTarget | None,
+    cutoff: float,
+) -> tuple[Moments, Assessment, Assessment | None]:
     """Check against the first of ``data`` that is large enough, and widen as needed."""
     variance, of_variance = moments.variance, None
     means = (check_mean(moments, x, y, target=target, cutoff=cutoff) for x, y in data)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trajecta.emulators.calibration import Curves, Observed, Response
+from trajecta.emulators.calibration import Curves, ObservedValues, Response
 from trajecta.emulators.gp import Array, Cholesky
 from trajecta.emulators.gp.linalg import LOG_2PI
 from trajecta.emulators.quantile.emulator import QuantileEmulator
@@ -82,7 +82,7 @@ class QuantileEvidence:
     def __init__(
         self,
         emulator: QuantileEmulator,
-        observed: Observed,
+        observed: ObservedValues,
         *,
         errors: CountErrors,
         discrepancy: Array | None,

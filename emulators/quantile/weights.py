@@ -20,7 +20,7 @@ from trajecta.emulators.calibration import InputKernel, Style
 from trajecta.emulators.calibration.kernel import LengthscalePrior
 from trajecta.emulators.gp import Array, Cholesky, Kernel, Kronecker, maximise
 from trajecta.emulators.gp.linalg import kronecker_log_likelihood
-from trajecta.emulators.sampling import Gamma, Target
+from trajecta.emulators.sampling import Gamma, TargetDensity
 
 PRECISION = Gamma(5, 5)
 NUGGET_PRECISION = Gamma(3, 0.003)
@@ -108,7 +108,7 @@ class Weights:
             found.append((climb(best)[0], start.at(best)))
         return max(found, key=lambda pair: pair[0])[1]
 
-    def target(self, fitted: Hyperparameters) -> Target:
+    def target(self, fitted: Hyperparameters) -> TargetDensity:
         """The posterior of the lengthscales of θ and α, λw and λwε. The rest stay as fitted."""
 
         def log_likelihood(draws: Array) -> Array:
@@ -116,7 +116,7 @@ class Weights:
             return np.array([gp.log_likelihood() for gp in gps])
 
         lengthscales = [LengthscalePrior()] * (self.x.shape[1] + 1)
-        return Target([*lengthscales, PRECISION, NUGGET_PRECISION], log_likelihood)
+        return TargetDensity([*lengthscales, PRECISION, NUGGET_PRECISION], log_likelihood)
 
     @cached_property
     def row_weights(self) -> Array:

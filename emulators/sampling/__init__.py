@@ -10,7 +10,9 @@ from trajecta.emulators.sampling.priors import (
     Prior,
     Uniform,
 )
-from trajecta.emulators.sampling.target import Target
+from trajecta.emulators.sampling.target import TargetDensity
+
+Target = TargetDensity  # its name in release 0.1.0
 
 __all__ = [
     "Beta",
@@ -22,6 +24,7 @@ __all__ = [
     "Normal",
     "Prior",
     "Target",
+    "TargetDensity",
     "Uniform",
     "advance",
     "sample",

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling.mixture import Mixture
-from trajecta.emulators.sampling.target import Target, log_prior
+from trajecta.emulators.sampling.target import TargetDensity, log_prior
 from trajecta.emulators.sampling.tempering import differences, explore, step_scales
 
 
@@ -74,7 +74,7 @@ class Draws:
         return Draws(self.values[draws], self.log_likelihood[draws], self.moved[draws])
 
 
-def warm_up(target: Target, *, seed: int, particles: int = 400) -> Chain:
+def warm_up(target: TargetDensity, *, seed: int, particles: int = 400) -> Chain:
     """Find the posterior and fit the proposals, at a cost of 30 to 80 evaluations per particle."""
     if particles < 4 * len(target.priors):
         raise ValueError(f"Expected at least 4 particles per unknown, got {particles} in all.")
@@ -83,7 +83,9 @@ def warm_up(target: Target, *, seed: int, particles: int = 400) -> Chain:
     return Chain(seed, 0, archive[-1], float(heights[-1]), archive, Mixture.fit(archive, rng))
 
 
-def advance(target: Target, chain: Chain, draws: int, *, tries: int = 16) -> tuple[Chain, Draws]:
+def advance(
+    target: TargetDensity, chain: Chain, draws: int, *, tries: int = 16
+) -> tuple[Chain, Draws]:
     """Take more draws. Each calls the likelihood twice, with a batch of ``tries`` points.
 
     Many tries suit a likelihood that is vectorised; one or two suit a likelihood that loops.
@@ -102,7 +104,7 @@ def advance(target: Target, chain: Chain, draws: int, *, tries: int = 16) -> tup
 
 
 def sample(
-    target: Target,
+    target: TargetDensity,
     *,
     seed: int,
     chains: int = 4,
@@ -116,14 +118,14 @@ def sample(
     return np.stack([advance(target, chain, draws, tries=tries)[1].values for chain in started])
 
 
-def _far_move(target: Target, chain: Chain, tries: int, rng: np.random.Generator) -> Chain:
+def _far_move(target: TargetDensity, chain: Chain, tries: int, rng: np.random.Generator) -> Chain:
     proposed = chain.mixture.draw(tries, rng)
     both = np.vstack([chain.position, proposed])
     ratios = log_prior(both) - chain.mixture.log_density(both)
     return _choose(chain, proposed, target(proposed), ratios, rng)
 
 
-def _near_move(target: Target, chain: Chain, tries: int, rng: np.random.Generator) -> Chain:
+def _near_move(target: TargetDensity, chain: Chain, tries: int, rng: np.random.Generator) -> Chain:
     # The tries surround a centre that is one step away. The present position is then one step from
     # the centre too, so it and the tries are exchangeable.
     scale = step_scales(len(chain.position), 1, rng) / np.sqrt(2)

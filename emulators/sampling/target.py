@@ -21,7 +21,7 @@ def log_prior(positions: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetDensity:
     """Independent priors and a likelihood.
 
     The sampler moves among *positions*: each unknown's normal score under its prior. There no

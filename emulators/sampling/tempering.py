@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling.mixture import Mixture
-from trajecta.emulators.sampling.target import Target, log_prior
+from trajecta.emulators.sampling.target import TargetDensity, log_prior
 
 SURVIVING_SHARE = 0.5
 """The effective share of the particles that each rise in the likelihood's power leaves."""
@@ -21,7 +21,7 @@ MOVES_PER_STAGE = 2
 SETTLING_ROUNDS = 8
 
 
-def explore(target: Target, particles: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def explore(target: TargetDensity, particles: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Positions ``(n, d)`` spread roughly as the posterior is, and their log likelihoods."""
     positions = rng.standard_normal((particles, len(target.priors)))
     heights = target(positions)
@@ -55,7 +55,7 @@ def step_scales(size: int, count: int, rng: np.random.Generator) -> Array:
 
 
 def _settle(
-    target: Target, positions: Array, heights: Array, rng: np.random.Generator
+    target: TargetDensity, positions: Array, heights: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Pool several rounds at full power, each with a proposal fitted to all before it."""
     pooled, pooled_heights = positions, heights
@@ -87,7 +87,7 @@ def _resample(weights: Array, rng: np.random.Generator) -> NDArray[np.intp]:
 
 
 def _move(
-    target: Target,
+    target: TargetDensity,
     positions: Array,
     heights: Array,
     mixture: Mixture,

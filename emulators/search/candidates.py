@@ -23,7 +23,7 @@ UNIFORM_CANDIDATES = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Scout:
+class CandidateGenerator:
     """Makes the candidates for one batch of proposals."""
 
     window: Window

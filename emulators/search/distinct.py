@@ -18,7 +18,7 @@ from scipy.stats import qmc
 
 from trajecta.emulators.crn import Runs, Seeds
 from trajecta.emulators.gp import Array
-from trajecta.emulators.search.candidates import Scout
+from trajecta.emulators.search.candidates import CandidateGenerator
 from trajecta.emulators.search.surrogates import AdditiveSurrogate
 from trajecta.emulators.search.viability import Chances
 
@@ -46,16 +46,16 @@ of a match is likely to stay there.
 
 
 @dataclass(frozen=True, eq=False)
-class Prospector:
+class DistinctSeedRule:
     surrogate: AdditiveSurrogate
     viability: Chances
-    scout: Scout
+    generator: CandidateGenerator
 
     def choose(
         self,
         count: int,
         seeds: Seeds,
-        others: Iterable[tuple[Prospector, Seeds]],
+        others: Iterable[tuple[DistinctSeedRule, Seeds]],
         *,
         usual_yield: float,
         any_match: bool,
@@ -76,16 +76,18 @@ class Prospector:
         spare = count - len(worthwhile)
         if by_luck < HOPELESS and not any_match:
             # Half are left to Thompson sampling, so that the search finds how close it can get.
-            spare = int(self.scout.rng.binomial(spare, 0.5))
+            spare = int(self.generator.rng.binomial(spare, 0.5))
         while len(probes) < spare:
             probes += self.probes(min(spare - len(probes), PROBES_PER_CANDIDATE_SET))
         return worthwhile + probes[:spare]
 
     def probes(self, count: int) -> Runs:
         """Runs on new seeds, each where a match is likeliest in its own draw of the surface."""
-        gp, scout = self.surrogate.gp, self.scout
-        x = scout.sharpen(self.surrogate, Runs.on_new_seed(scout.scatter(PROBE_CANDIDATES).x)).x
-        surfaces = gp.draw_surface(x, count, scout.rng)
+        gp, generator = self.surrogate.gp, self.generator
+        x = generator.sharpen(
+            self.surrogate, Runs.on_new_seed(generator.scatter(PROBE_CANDIDATES).x)
+        ).x
+        surfaces = gp.draw_surface(x, count, generator.rng)
         variances = gp.prior.between_seeds(x)
         closeness = self.surrogate.components.closeness(surfaces, variances, PROBE_WIDTH)
         # Once the surface is well known the draws agree, and would all pick one point.
@@ -97,12 +99,12 @@ class Prospector:
 
     def follow_ups(self, count: int, seeds: Seeds, bar: float) -> tuple[Runs, Array]:
         """The best next run of those ``seeds`` whose chance may pass ``bar``, and its chance."""
-        window = self.scout.window
+        window = self.generator.window
         anchors, patience = self._anchors(seeds)
         if not len(anchors):
             return anchors, np.empty(0)
         strides = np.full((len(anchors), 1), STRIDE)
-        first = self.scout.steer(self.surrogate, anchors, anchors.x, self._stiffness(strides))
+        first = self.generator.steer(self.surrogate, anchors, anchors.x, self._stiffness(strides))
         mean, variance = self.surrogate.gp.predict(first)
         closeness = self.surrogate.components.closeness(mean, variance, 1.0)
         promise = closeness + 2 * np.log(self.viability(first.x) * patience)
@@ -131,7 +133,7 @@ class Prospector:
 
     def _anchors(self, seeds: Seeds) -> tuple[Runs, Array]:
         """The best run of each of ``seeds``, and the patience left for that seed."""
-        window = self.scout.window
+        window = self.generator.window
         best = window.best_of_each_seed
         best = best[np.isin(window.runs.seeds[best], seeds)]
         anchors = window.runs[best]
@@ -140,13 +142,13 @@ class Prospector:
 
     def _vary(self, runs: Runs, anchors: Array) -> Runs:
         """Steer each run again, with a random stiffness and towards a shifted anchor."""
-        scout = self.scout
-        stiffness = self._stiffness(scout.lengths(len(runs), STRIDE / 10, STRIDE * 10))
-        stiffness *= np.exp(scout.rng.standard_normal(stiffness.shape))
+        generator = self.generator
+        stiffness = self._stiffness(generator.lengths(len(runs), STRIDE / 10, STRIDE * 10))
+        stiffness *= np.exp(generator.rng.standard_normal(stiffness.shape))
         # A seed that falls just short needs fresh luck, which a step along the ridge buys.
-        sidesteps = scout.steps(len(runs), SIDESTEP / 30, SIDESTEP)
-        starts = Runs(scout.snap((runs.x + sidesteps).clip(0, 1)), runs.seeds)
-        return scout.steer(self.surrogate, starts, anchors + sidesteps, stiffness)
+        sidesteps = generator.steps(len(runs), SIDESTEP / 30, SIDESTEP)
+        starts = Runs(generator.snap((runs.x + sidesteps).clip(0, 1)), runs.seeds)
+        return generator.steer(self.surrogate, starts, anchors + sidesteps, stiffness)
 
     def _stiffness(self, strides: Array) -> Array:
         """The price of a move: the variance that it adds to the seed's effect.

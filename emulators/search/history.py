@@ -27,7 +27,7 @@ REACH = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class ObservedSeries:
     """A series to match: a run does if its root mean square difference is within the tolerance."""
 
     times: Array
@@ -79,13 +79,13 @@ class Window:
         return _best_of_each_seed(self.runs.seeds, self.misfit)
 
 
-class History:
+class RunHistory:
     """Every finished run, in the order told. A failed run's misfit is infinite.
 
     What a proposal needs of it is kept up to date as runs come, so that none sorts them all.
     """
 
-    def __init__(self, targets: Sequence[Target], inputs: int) -> None:
+    def __init__(self, targets: Sequence[ObservedSeries], inputs: int) -> None:
         self.targets = targets
         self.runs = Runs.none(inputs)
         self.misfits: Array = np.empty((0, len(targets)))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 
-from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, History, Window
+from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, RunHistory, Window
 from trajecta.emulators.search.surrogates import Fit
 from trajecta.emulators.search.viability import Viability
 
@@ -36,7 +36,7 @@ class Refits:
 
     def __init__(
         self,
-        history: History,
+        history: RunHistory,
         window: Callable[[int], Window],
         fit: Callable[[Window], Fit],
         background: Executor | None,

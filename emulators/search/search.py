@@ -11,9 +11,15 @@ import numpy as np
 
 from trajecta.emulators.crn import NEW_SEED, Runs, Seeds
 from trajecta.emulators.gp import Array
-from trajecta.emulators.search.candidates import Scout, Snap
-from trajecta.emulators.search.distinct import Prospector
-from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, History, Target, Window
+from trajecta.emulators.search.candidates import CandidateGenerator, Snap
+from trajecta.emulators.search.distinct import DistinctSeedRule
+from trajecta.emulators.search.history import (
+    FEWEST_RUNS,
+    WINDOW,
+    ObservedSeries,
+    RunHistory,
+    Window,
+)
 from trajecta.emulators.search.pace import least_batch, most_pending
 from trajecta.emulators.search.refits import Fitted, Refits
 from trajecta.emulators.search.surrogates import (
@@ -75,14 +81,14 @@ class Search:
 
     def __init__(
         self,
-        targets: Sequence[Target],
+        targets: Sequence[ObservedSeries],
         inputs: int,
         strategy: Strategy | None = None,
         *,
         snap: Snap = np.asarray,
         background: Executor | None = None,
     ) -> None:
-        self.history = History(targets, inputs)
+        self.history = RunHistory(targets, inputs)
         self.strategy = strategy or Strategy()
         self._snap = snap
         self._refits = Refits(self.history, self.window, self.strategy.fit, background)
@@ -115,7 +121,7 @@ class Search:
             return Runs.on_new_seed(self._snap(rng.random((count, history.runs.x.shape[1]))))
         window, fitted = self.window(), self._refits.current()
         surrogate, viability = fitted.surrogate(window), fitted.viability.condition(window)
-        scout = Scout(window, self._snap, rng)
+        generator = CandidateGenerator(window, self._snap, rng)
         chosen = history.runs[:0]
         if (
             strategy.goal == "distinct"
@@ -124,7 +130,7 @@ class Search:
         ):
             # Probes and their follow-ups come in waves as long as the runs under way are many.
             recent = max(RECENT, 2 * (len(pending) + count))
-            chosen = Prospector(surrogate, viability, scout).choose(
+            chosen = DistinctSeedRule(surrogate, viability, generator).choose(
                 count,
                 self._open(window.whole_seeds, pending),
                 self._beyond(window, fitted, self._waiting(count, pending, rng, last=last), rng),
@@ -136,7 +142,9 @@ class Search:
                 window.runs.seeds, self._open(window.runs.seeds, pending + chosen)
             )
             wanted = min(count - len(chosen), DRAWS_PER_CANDIDATE_SET)
-            chosen += self._sample(surrogate, viability, scout, wanted, closed, pending + chosen)
+            chosen += self._sample(
+                surrogate, viability, generator, wanted, closed, pending + chosen
+            )
         return chosen
 
     def fill(
@@ -191,7 +199,7 @@ class Search:
 
     def _beyond(
         self, window: Window, fitted: Fitted, seeds: Seeds, rng: np.random.Generator
-    ) -> Iterator[tuple[Prospector, Seeds]]:
+    ) -> Iterator[tuple[DistinctSeedRule, Seeds]]:
         """Further windows, each with its share of the ``seeds`` that ``window`` lacks."""
         if len(self.history.done()) <= WINDOW:
             return
@@ -199,44 +207,54 @@ class Search:
         while len(seeds):
             window = self.history.window(seeds=seeds)
             surrogate = cast(AdditiveSurrogate, fitted.surrogate(window))
-            scout, here = Scout(window, self._snap, rng), np.isin(seeds, window.whole_seeds)
-            yield Prospector(surrogate, fitted.viability.condition(window), scout), seeds[here]
+            generator, here = (
+                CandidateGenerator(window, self._snap, rng),
+                np.isin(seeds, window.whole_seeds),
+            )
+            yield (
+                DistinctSeedRule(surrogate, fitted.viability.condition(window), generator),
+                seeds[here],
+            )
             seeds = seeds[~here]
 
     def _sample(
         self,
         surrogate: Surrogate,
         viability: Chances,
-        scout: Scout,
+        generator: CandidateGenerator,
         count: int,
         closed: Seeds,
         pending: Runs,
     ) -> Runs:
         if isinstance(surrogate, SeedBlindSurrogate):
-            closed = scout.window.runs.seeds
-        candidates = self._candidates(surrogate, scout, closed)
+            closed = generator.window.runs.seeds
+        candidates = self._candidates(surrogate, generator, closed)
         candidates = candidates[~candidates.among(self.history.runs + pending)]
         return thompson(
             surrogate,
             candidates,
             count,
-            scout.rng,
+            generator.rng,
             viability=viability(candidates.x),
             seen=self.history.misfits[self.history.done()],
             pending=pending,
             one_per_seed=self.strategy.goal == "distinct",
         )
 
-    def _candidates(self, surrogate: Surrogate, scout: Scout, closed: Seeds) -> Runs:
+    def _candidates(
+        self, surrogate: Surrogate, generator: CandidateGenerator, closed: Seeds
+    ) -> Runs:
         if self.strategy.candidates == "uniform":
-            return scout.uniform(np.setdiff1d(scout.window.runs.seeds, closed))
-        near = scout.scatter(CANDIDATES)
+            return generator.uniform(np.setdiff1d(generator.window.runs.seeds, closed))
+        near = generator.scatter(CANDIDATES)
         new = np.isin(near.seeds, closed) | (np.arange(CANDIDATES) < NEW_SEED_SHARE * CANDIDATES)
         near = Runs(near.x, np.where(new, NEW_SEED, near.seeds))
         if isinstance(surrogate, SeedBlindSurrogate):
             # A point already run may be chosen again, which makes a replicate.
-            return near + Runs.on_new_seed(scout.window.runs.x[-CANDIDATES // 4 :])
-        return scout.sharpen(surrogate, near) if isinstance(surrogate, AdditiveSurrogate) else near
+            return near + Runs.on_new_seed(generator.window.runs.x[-CANDIDATES // 4 :])
+        return (
+            generator.sharpen(surrogate, near) if isinstance(surrogate, AdditiveSurrogate) else near
+        )
 
 
 def usual_design(inputs: int, budget: int) -> tuple[int, int]:

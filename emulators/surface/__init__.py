@@ -1,6 +1,18 @@
 """Response surfaces of one number per run, and what they say about each input."""
 
-from trajecta.emulators.surface.posterior import Mixture, Surface, fit_surface, most_uncertain
+from trajecta.emulators.surface.posterior import (
+    PredictiveMixture,
+    Surface,
+    fit_surface,
+    most_uncertain,
+)
 from trajecta.emulators.surface.sensitivity import Sensitivity, analyse
 
-__all__ = ["Mixture", "Sensitivity", "Surface", "analyse", "fit_surface", "most_uncertain"]
+__all__ = [
+    "PredictiveMixture",
+    "Sensitivity",
+    "Surface",
+    "analyse",
+    "fit_surface",
+    "most_uncertain",
+]

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from trajecta.emulators.gp import GP, Array, Kernel, Replicates
-from trajecta.emulators.sampling import LogNormal, Normal, Prior, Target, sample
+from trajecta.emulators.sampling import LogNormal, Normal, Prior, TargetDensity, sample
 from trajecta.emulators.warping import warp
 
 # The hyperparameters are sampled given at most this many points; predictions use them all.
@@ -37,7 +37,7 @@ class Component:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class PredictiveMixture:
     """At each of ``m`` points, an equal mixture of ``k`` normals. Both fields are ``(k, m)``."""
 
     means: Array
@@ -81,17 +81,17 @@ class Surface:
         for row in np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int):
             yield _component(draws[row], runs.points, means, runs.counts.astype(np.float64))
 
-    def predict(self, x: Array) -> tuple[Mixture, Mixture]:
+    def predict(self, x: Array) -> tuple[PredictiveMixture, PredictiveMixture]:
         """The posterior at ``x`` (m, d) of the surface, and of one new run."""
         parts = [(*part.gp.predict(part.warp(x)), part.noise) for part in self.components()]
         means, variances, noises = (np.array(field) for field in zip(*parts, strict=True))
-        surface = Mixture(means, variances)
+        surface = PredictiveMixture(means, variances)
         return surface, replace(surface, variances=variances + noises[:, None])
 
-    def leave_one_out(self) -> Mixture:
+    def leave_one_out(self) -> PredictiveMixture:
         """The prediction of each distinct point's mean from the other points."""
         errors, variances = np.stack([part.gp.leave_one_out() for part in self.components()], 1)
-        return Mixture(Replicates.of(self.x).mean(self.y) - errors, variances)
+        return PredictiveMixture(Replicates.of(self.x).mean(self.y) - errors, variances)
 
 
 def fit_surface(x: Array, y: Array, *, seed: int, chains: int = 2, draws: int = 400) -> Surface:
@@ -109,7 +109,7 @@ def fit_surface(x: Array, y: Array, *, seed: int, chains: int = 2, draws: int = 
         return part.gp.log_likelihood - (freedom * math.log(part.noise) + squares / part.noise) / 2
 
     priors = _priors(x.shape[1], _scale(y))
-    target = Target(priors, lambda batch: np.array([log_likelihood(draw) for draw in batch]))
+    target = TargetDensity(priors, lambda batch: np.array([log_likelihood(draw) for draw in batch]))
     sampled = sample(target, seed=seed, chains=chains, draws=draws, particles=100, tries=2)
     return Surface(x, y, sampled)
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from trajecta.pipeline.cli import campaigns, data, forecasts, stores, submit
-from trajecta.pipeline.errors import DISK_FULL, CampaignError, InputError
+from trajecta.pipeline.core.errors import DISK_FULL, CampaignError, InputError
 
 app = typer.Typer(
     add_completion=False,

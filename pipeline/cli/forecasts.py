@@ -35,12 +35,12 @@ def forecast(
     quiet: Quiet = False,
 ) -> None:
     """Project the calibrated campaign under each scenario. Prints a summary as CSV."""
-    from trajecta.pipeline.forecast.outlook import Outlook
+    from trajecta.pipeline.forecast.stored import Forecast
 
     campaign = load(file, ["forecast.noise=true"] * noise + (overrides or []))
     with resumable():
         dataset = campaign.forecast(until, quiet=quiet, retry_failed=retry_failed)
-    _print(Outlook(dataset).summary())
+    _print(Forecast(dataset).summary())
 
 
 def score(file: File, overrides: Overrides = None) -> None:

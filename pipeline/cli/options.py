@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trajecta.pipeline.config.file import parse_overrides
-from trajecta.pipeline.errors import CampaignError
+from trajecta.pipeline.core.errors import CampaignError
 
 if TYPE_CHECKING:
     from trajecta.pipeline.campaign import Campaign

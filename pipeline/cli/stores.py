@@ -18,8 +18,8 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print every figure, as JSON.")] = False,
 ) -> None:
     """Show progress, the best distance and failures. Works while the campaign runs."""
-    from trajecta.pipeline import closing
-    from trajecta.pipeline.status import read_status
+    from trajecta.pipeline.results import status_text
+    from trajecta.pipeline.results.status import read_status
 
     store = store_of(store)
     figures = read_status(store) if store.exists() else None
@@ -31,7 +31,7 @@ def status(
     if as_json:
         print(json.dumps(dataclasses.asdict(figures), indent=2))
     else:
-        print(closing.summary(figures), *closing.details(figures), sep="\n")
+        print(status_text.summary(figures), *status_text.details(figures), sep="\n")
 
 
 def report(
@@ -64,6 +64,6 @@ def export(
     ] = None,
 ) -> None:
     """Write runs or results as a table."""
-    from trajecta.pipeline import exporting
+    from trajecta.pipeline.report import exporting
 
     exporting.export(store_of(store), what, output, format=format)

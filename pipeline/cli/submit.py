@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trajecta.pipeline.cli.options import File, Overrides, RetryFailed, StorePath, Widen, load, tell
-from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.core.errors import CampaignError, InputError
 
 if TYPE_CHECKING:
     from trajecta.pipeline.campaign import Campaign
@@ -32,7 +32,7 @@ def submit(
     """Run the campaign as a SLURM job. The job resubmits itself until it is finished."""
     from trajecta import cluster
     from trajecta.cluster.slurm.driver import submit_driver
-    from trajecta.pipeline.session import adopted, existing_store
+    from trajecta.pipeline.calibration.lifecycle import adopted, existing_store
     from trajecta.pipeline.store.lock import StoreBusyError
     from trajecta.pipeline.store.presence import live_driver, work_folder
 
@@ -72,11 +72,11 @@ def submit(
 
 
 def _check_forecast(campaign: Campaign, *, widen: bool) -> None:
-    from trajecta.pipeline.forecast.making import Request
+    from trajecta.pipeline.forecast.procedure import ForecastRequest
 
     if widen:
         raise InputError("--widen is for a calibration. Leave it out with --forecast.")
-    Request.of(campaign._reading().study)
+    ForecastRequest.of(campaign._reading().study)
 
 
 def waiting_driver(store: Path) -> str | None:

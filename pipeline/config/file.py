@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 
 
 def read_tables(path: Path) -> dict[str, Any]:

@@ -16,17 +16,17 @@ from pydantic import (
 )
 
 from trajecta.cluster import KINDS, ClusterSettings
+from trajecta.pipeline.calibration.design import DesignSettings
+from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.forecast import ForecastSettings, Scenarios
 from trajecta.pipeline.config.messages import explain
-from trajecta.pipeline.design import DesignSettings
-from trajecta.pipeline.errors import InputError, suggest
-from trajecta.pipeline.forecast.settings import ForecastSettings, Scenarios
+from trajecta.pipeline.config.simulator import SimulatorSettings
+from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.section import Section, key_error, refuse_unknown_keys
+from trajecta.pipeline.core.space import Parameter
 from trajecta.pipeline.methods import METHODS, method_class
-from trajecta.pipeline.methods.base import MethodSettings
 from trajecta.pipeline.observations import ObservationSettings
-from trajecta.pipeline.section import Section, key_error, refuse_unknown_keys
-from trajecta.pipeline.simulator_settings import SimulatorSettings
-from trajecta.pipeline.space import Parameter
-from trajecta.pipeline.targets import TargetSettings
+from trajecta.pipeline.observations.targets import TargetSettings
 
 
 class CampaignSettings(Section):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from trajecta.cluster.pool import Page
-from trajecta.pipeline.comparison import Comparison
+from trajecta.pipeline.matching.comparison import Comparison
 
 if TYPE_CHECKING:
     from bokeh.document import Document

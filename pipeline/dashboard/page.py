@@ -11,11 +11,11 @@ from bokeh.document import Document
 from bokeh.layouts import column, row
 from bokeh.models import Div
 
-from trajecta.pipeline.comparison import Comparison
+from trajecta.pipeline.core.errors import CampaignError
 from trajecta.pipeline.dashboard import text
-from trajecta.pipeline.dashboard.plots import Curves, DistancePlot, FitPlot, WorkerPlot
-from trajecta.pipeline.errors import CampaignError
-from trajecta.pipeline.status import CampaignStatus, read_status
+from trajecta.pipeline.dashboard.plots import DistancePlot, FitPlot, PlottedRuns, WorkerPlot
+from trajecta.pipeline.matching.comparison import Comparison
+from trajecta.pipeline.results.status import CampaignStatus, read_status
 from trajecta.pipeline.store.reader import Store
 
 REFRESH_SECONDS = 2
@@ -69,7 +69,7 @@ class CampaignPage:
         for name, each in curves.items():
             self._fits[name].show(each)
 
-    def _read(self) -> tuple[CampaignStatus, dict[str, Curves]]:
+    def _read(self) -> tuple[CampaignStatus, dict[str, PlottedRuns]]:
         status = read_status(self._store)
         if not status.closest_runs:
             return status, {}
@@ -82,8 +82,8 @@ class CampaignPage:
             # Whole trajectories say more, but not beside data that is summed, delayed or thinned.
             plain = [np.interp(series.times, table.times, trajectory) for trajectory in whole]
             curves[name] = (
-                Curves(runs, table.times, whole)
+                PlottedRuns(runs, table.times, whole)
                 if np.allclose(plain, compared)
-                else Curves(runs, series.times, compared)
+                else PlottedRuns(runs, series.times, compared)
             )
         return status, curves

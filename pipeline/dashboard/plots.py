@@ -16,16 +16,16 @@ from bokeh.models import (
 )
 from bokeh.plotting import figure
 
+from trajecta.pipeline.core.runs import Array, RunIds
 from trajecta.pipeline.observations import Series
-from trajecta.pipeline.runs import Array, RunIds
-from trajecta.pipeline.status import CampaignStatus
+from trajecta.pipeline.results.status import CampaignStatus
 
 BLUE, ORANGE, INK = "#2a6fb0", "#d9730d", "#222222"
 NAMED_WORKERS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class PlottedRuns:
     """The closest runs, best first. ``values`` is (runs, times)."""
 
     runs: RunIds
@@ -104,7 +104,7 @@ class FitPlot:
         self.figure.yaxis.formatter = NumeralTickFormatter(format="0,0.[0000]")
         self.figure.add_tools(HoverTool(renderers=lines, tooltips=[("run", "@run")]))
 
-    def show(self, curves: Curves) -> None:
+    def show(self, curves: PlottedRuns) -> None:
         for source, part in ((self._best, slice(1)), (self._others, slice(1, None))):
             runs = curves.runs[part].tolist()
             source.data = {

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
-from trajecta.pipeline.status import CampaignStatus
-from trajecta.pipeline.wording import timespan
+from trajecta.pipeline.core.text import timespan
+from trajecta.pipeline.results.status import CampaignStatus
 
 _CELL = "text-align:left;vertical-align:top;padding:3px 18px 3px 0;white-space:pre-wrap"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.core.errors import InputError, suggest
 
 _FOLDER = Path(__file__).parent
 

@@ -17,8 +17,8 @@ from multiprocessing.connection import Connection
 
 import numpy as np
 
+from trajecta.pipeline.core.runs import Array, Seeds
 from trajecta.pipeline.execution.model import Runnable, describe_failure
-from trajecta.pipeline.runs import Array, Seeds
 
 _PR_SET_PDEATHSIG = 1
 

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from trajecta.cluster import Pool
-from trajecta.pipeline.errors import CampaignError
-from trajecta.pipeline.execution.courier import Courier, Lost
+from trajecta.pipeline.core.errors import CampaignError
+from trajecta.pipeline.core.runs import FinishedRuns, RunIds
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.execution.handover import Batch, Handover
 from trajecta.pipeline.execution.sandbox import Package
+from trajecta.pipeline.execution.task_queue import Lost, TaskQueue
 from trajecta.pipeline.execution.tasks import Staging, close_sandboxes, simulate
 from trajecta.pipeline.execution.watch import Watch
-from trajecta.pipeline.runs import Results, RunIds
 from trajecta.pipeline.store.table import RunTable
-from trajecta.pipeline.wording import counted
 
 # A task costs some milliseconds, and a kill loses the batches in flight. This lies between.
 BATCH_SECONDS = 0.5
@@ -58,7 +58,7 @@ class Dispatcher:
         self._staging = staging
         self._watch = watch
         self._handover = handover
-        self._courier: Courier[Batch] = Courier(pool, retries=retries)
+        self._tasks: TaskQueue[Batch] = TaskQueue(pool, retries=retries)
         self._queue: deque[RunIds] = deque()
 
     def add(self, runs: RunIds) -> None:
@@ -79,15 +79,15 @@ class Dispatcher:
         slots, usual = max(self._pool.slots(), 1), self._watch.usual
         seconds = math.inf if usual is None else usual
         # A second batch each hides the round trip. A slow run would only wait behind another.
-        while self._queue and len(self._courier) < slots * (2 if seconds < BATCH_SECONDS else 1):
+        while self._queue and len(self._tasks) < slots * (2 if seconds < BATCH_SECONDS else 1):
             self._send(self._next_batch(slots, seconds))
-        self._courier.send()
+        self._tasks.send()
 
-    def collect(self, timeout: float) -> list[Results]:
+    def collect(self, timeout: float) -> list[FinishedRuns]:
         """The runs that have finished, after waiting up to ``timeout`` for any."""
         finished = []
         inherited = self._handover.collect(self._pool.finishing)
-        for batch, answer in [*inherited, *self._courier.receive(timeout)]:
+        for batch, answer in [*inherited, *self._tasks.receive(timeout)]:
             runs = batch.runs
             if isinstance(answer, BaseException):
                 raise CampaignError(
@@ -109,9 +109,9 @@ class Dispatcher:
 
     def activity(self) -> tuple[list[dict[str, Any]], str]:
         """The batches that have been running longest, and what is known of any long wait."""
-        running = sorted(self._courier.running(), key=lambda each: each[2])[:SHOWN_RUNNING]
+        running = sorted(self._tasks.running(), key=lambda each: each[2])[:SHOWN_RUNNING]
         note = self._watch.look(
-            [each[1:] for each in running], sent=len(self._courier), workers=self._pool.slots()
+            [each[1:] for each in running], sent=len(self._tasks), workers=self._pool.slots()
         )
         if not note and len(self._handover):
             note = f"the last driver's jobs are finishing {counted(len(self._handover), 'run')}"
@@ -120,7 +120,7 @@ class Dispatcher:
             for batch, worker, since in running
         ], note
 
-    def hand_over(self) -> list[Results]:
+    def hand_over(self) -> list[FinishedRuns]:
         """Leave the batches under way to finish for the next driver, and give the last results."""
         if self._pool.leave_alone is None:
             return []
@@ -128,13 +128,13 @@ class Dispatcher:
         self._pool.leave_alone()
         time.sleep(LAST_RESULTS_SECONDS)
         last = self.collect(0)
-        for batch, worker, _ in self._courier.running():
+        for batch, worker, _ in self._tasks.running():
             self._handover.claim(batch, job := Pool.job_of(worker))
             self._pool.spared.add(job)
         return last
 
     def close(self) -> None:
-        self._courier.close()
+        self._tasks.close()
         with contextlib.suppress(OSError):
             if not self._pool.spared:
                 self._handover.tidy()
@@ -162,7 +162,7 @@ class Dispatcher:
     def _send(self, runs: RunIds) -> None:
         table, whole = self._table, self._fills_a_chunk(runs)
         batch = Batch(runs, uuid.uuid4().hex)
-        self._courier.add(
+        self._tasks.add(
             batch,
             "simulate",
             self._simulate,
@@ -175,7 +175,7 @@ class Dispatcher:
             str(self._handover.results_file(batch)),
         )
 
-    def _failure(self, runs: RunIds, lost: Lost) -> Results:
+    def _failure(self, runs: RunIds, lost: Lost) -> FinishedRuns:
         error = f"Lost its worker {lost.attempts} times (cluster.retries)."
         lifetime = self._pool.lifetime
         if lifetime and lost.longest > lifetime / 2:
@@ -184,4 +184,4 @@ class Dispatcher:
                 "raise cluster.walltime."
             )
         began = np.array([time.time() - lost.longest])
-        return Results(runs, began, np.array([lost.longest]), lost.worker, [error])
+        return FinishedRuns(runs, began, np.array([lost.longest]), lost.worker, [error])

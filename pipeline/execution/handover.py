@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from trajecta.pipeline.runs import Results, RunIds, Status, fingerprints
+from trajecta.pipeline.core.runs import FinishedRuns, RunIds, Status, fingerprints
 from trajecta.pipeline.store.files import write_file
 from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.table import RunTable
@@ -35,7 +35,7 @@ class Batch:
     name: str
 
 
-def leave_results(path: Path, results: Results) -> None:
+def leave_results(path: Path, results: FinishedRuns) -> None:
     """On a worker whose driver has gone."""
     content = io.BytesIO()
     np.savez(
@@ -95,7 +95,7 @@ class Handover:
             self._remove(name)
         return planned
 
-    def collect(self, running: Collection[str]) -> Iterator[tuple[Batch, Results]]:
+    def collect(self, running: Collection[str]) -> Iterator[tuple[Batch, FinishedRuns]]:
         """The awaited batches that have ended. One whose job is not ``running`` may be empty."""
         if not self._awaited or time.monotonic() < self._looked + LOOK_SECONDS:
             return
@@ -108,7 +108,7 @@ class Handover:
             if arrived or job not in running:
                 del self._awaited[batch]
                 self._settled.append(batch)
-                nothing = Results(batch.runs[:0], np.empty(0), np.empty(0), "", [])
+                nothing = FinishedRuns(batch.runs[:0], np.empty(0), np.empty(0), "", [])
                 yield batch, self._read(batch) if arrived else nothing
                 if not arrived:
                     self._remove(batch.name)
@@ -128,12 +128,12 @@ class Handover:
         inputs = fingerprints(table.x[runs], table.seed[runs]).tolist()
         return {"table": table.folder.name, "model": self._model, "inputs": inputs}
 
-    def _read(self, batch: Batch) -> Results:
+    def _read(self, batch: Batch) -> FinishedRuns:
         with np.load(self.results_file(batch)) as file:
             worker, errors, outputs = json.loads(str(file["text"]))
             values = dict(zip(outputs, file["values"], strict=True))
             runs = batch.runs[: len(errors)]
-            return Results(runs, file["started"], file["duration"], worker, errors, values)
+            return FinishedRuns(runs, file["started"], file["duration"], worker, errors, values)
 
     def _remove(self, name: str) -> None:
         for path in self._folder.glob(f"{name}.*"):

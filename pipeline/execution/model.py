@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.core.runs import Array
 
 LONGEST_ERROR = 2000
 
@@ -37,7 +37,7 @@ class BadResult(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class BoundModel:
     name: str
     simulator: Callable[[Mapping[str, float], int, Array], Any]
     inputs: Sequence[tuple[str, int, bool]]

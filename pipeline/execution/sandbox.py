@@ -23,9 +23,9 @@ import numpy as np
 import psutil
 
 from trajecta.cluster import ClusterSettings, RunSize
+from trajecta.pipeline.core.runs import Array, Seeds
 from trajecta.pipeline.execution.child import Ledger
 from trajecta.pipeline.execution.model import Runnable
-from trajecta.pipeline.runs import Array, Seeds
 from trajecta.simulators.command import CommandSimulator
 
 WATCH_SECONDS = 0.05

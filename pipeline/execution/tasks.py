@@ -13,9 +13,9 @@ from pathlib import Path
 from distributed import get_worker
 
 from trajecta.cluster.worker import is_alone
+from trajecta.pipeline.core.runs import Array, FinishedRuns, RunIds, Seeds
 from trajecta.pipeline.execution.handover import leave_results
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
-from trajecta.pipeline.runs import Array, Results, RunIds, Seeds
 from trajecta.pipeline.store.columns import Column
 from trajecta.pipeline.store.files import write_file
 
@@ -46,7 +46,7 @@ def simulate(
     outputs: Sequence[str],
     staging: Staging | None,
     handover: str,
-) -> Results:
+) -> FinishedRuns:
     """Do as many of the runs as ``seconds`` allow, and at least one.
 
     ``staging`` is given when the runs are exactly one chunk. They are then written as that chunk's
@@ -62,7 +62,7 @@ def simulate(
     _idle[threading.get_ident()] = sandbox
 
     values = {name: outcome.values[:, row] for row, name in enumerate(outputs)}
-    results = Results(
+    results = FinishedRuns(
         runs[: len(outcome)], outcome.started, outcome.duration, slot_name(), outcome.errors, values
     )
     if is_alone():

@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from trajecta.pipeline.wording import counted, timespan
+from trajecta.pipeline.core.text import counted, timespan
 
 # A task that has been out for this long, and for this many usual ones, may have hung.
 HUNG_SECONDS, HUNG_FACTOR = 300.0, 20.0

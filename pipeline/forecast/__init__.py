@@ -2,5 +2,5 @@
 
     starts -> projections (runs, by scenario) -> adjustment -> reporting -> the ``forecast`` group
 
-`making` joins those steps, and `outlook` reads the result.
+`making` joins those steps, and `forecast` reads the result.
 """

@@ -23,9 +23,9 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, softmax, stdtrit
 
 from trajecta.emulators.gp import Kernel
-from trajecta.pipeline.forecast.periods import amounts, flows, from_flows, recent_blocks
+from trajecta.pipeline.core.runs import Array, RunIds
+from trajecta.pipeline.observations.amounts import amounts, flows, from_flows, recent_blocks
 from trajecta.pipeline.observations.series import Kind, Series, period_edges
-from trajecta.pipeline.runs import Array, RunIds
 
 Mask = NDArray[np.bool_]
 

@@ -14,22 +14,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.forecast.making import Request, make_forecast
-from trajecta.pipeline.forecast.outlook import Outlook
-from trajecta.pipeline.forecast.reporting import whole_series
+from trajecta.pipeline.calibration.lifecycle import calibrate, open_workspace
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.interrupts import uninterrupted
+from trajecta.pipeline.core.runs import DESIGN, FinishedRuns, Jobs, Status
+from trajecta.pipeline.forecast.procedure import ForecastRequest, make_forecast
 from trajecta.pipeline.forecast.scoring import score
 from trajecta.pipeline.forecast.starts import NoMatchError
+from trajecta.pipeline.forecast.stored import Forecast
+from trajecta.pipeline.forecast.surveillance import whole_series
 from trajecta.pipeline.forecast.timeline import When, origin_of, period_of, target_times, time_of
-from trajecta.pipeline.interrupts import uninterrupted
 from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.observations import Series, read_observations
 from trajecta.pipeline.observations.observed import when
-from trajecta.pipeline.runs import DESIGN, Jobs, Results, Status
-from trajecta.pipeline.session import calibrate, open_workspace
 from trajecta.pipeline.store.table import RunTable, RunWriter
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.workspace import Workspace
 
 GROUP = "backtest"
 USUAL_CUTOFFS = 4
@@ -53,12 +53,12 @@ def later_data(study: Study) -> dict[str, Series]:
     }
 
 
-def score_stored(study: Study, outlook: Outlook) -> pd.DataFrame:
-    scores = score(outlook, later_data(study))
+def score_stored(study: Study, forecast: Forecast) -> pd.DataFrame:
+    scores = score(forecast, later_data(study))
     if scores.empty:
         raise InputError(
-            f"observations: the forecast starts at time {when(outlook.origin, study.clock)}, and "
-            f"there is no data for a whole period of {outlook.period:g} between then and its end. "
+            f"observations: the forecast starts at time {when(forecast.origin, study.clock)}, and "
+            f"there is no data for a whole period of {forecast.period:g} between then and its end. "
             "Score it when there is, or do trajecta backtest."
         )
     return scores
@@ -93,14 +93,14 @@ def backtest(workspace: Workspace, studies: Sequence[Study]) -> pd.DataFrame:
         cutoff = when(origin_of(earlier), study.clock)
         workspace.say(f"Calibrating to the data up to time {cutoff}.")
         try:
-            outlook = _forecast_then(workspace, earlier)
+            forecast = _forecast_then(workspace, earlier)
         except NoMatchError as error:
             skipped.append(f"The backtest has no forecast from time {cutoff}. {error}")
             workspace.warn(skipped[-1])
             continue
-        for text in outlook.dataset.attrs["warnings"]:
+        for text in forecast.dataset.attrs["warnings"]:
             workspace.warn(f"At time {cutoff}: {text}")
-        frames.append(score(outlook, data))
+        frames.append(score(forecast, data))
     if all(frame.empty for frame in frames):
         raise InputError("No cut-off gave a forecast that could be scored.")
     scores = pd.concat([frame for frame in frames if not frame.empty], ignore_index=True)
@@ -135,18 +135,18 @@ def _as_of(study: Study, cutoff: float) -> Study:
     changes = {"observations": observations, "forecast": forecast, "scenarios": {}}
     earlier = Study.of(settings.model_copy(update=changes), study.directory)
     method_class(settings.method.name).check(earlier)
-    Request.of(earlier)
+    ForecastRequest.of(earlier)
     return earlier
 
 
-def _forecast_then(main: Workspace, earlier: Study) -> Outlook:
+def _forecast_then(main: Workspace, earlier: Study) -> Forecast:
     with open_workspace(
-        earlier, _store_for(main, earlier), main.reporter, host=main, widen=True
+        earlier, _store_for(main, earlier), main.console, host=main, widen=True
     ) as (workspace, runs):
         _copy_design(main.runs, runs)
-        workspace.scores.update(runs.having(Status.DONE))
+        workspace.matching.update(runs.having(Status.DONE))
         calibrate(workspace, runs)
-        return Outlook(make_forecast(workspace, Request.of(workspace.study)))
+        return Forecast(make_forecast(workspace, ForecastRequest.of(workspace.study)))
 
 
 def _store_for(main: Workspace, earlier: Study) -> Path:
@@ -165,7 +165,7 @@ def _copy_design(source: RunTable, target: RunWriter) -> None:
             copies = target.find(jobs)
             wanted = target.status[copies] == Status.PLANNED
             runs = block[wanted]
-            results = Results(
+            results = FinishedRuns(
                 copies[wanted],
                 source.column("started", runs),
                 source.column("duration", runs),

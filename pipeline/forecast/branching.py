@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from trajecta.pipeline.execution.model import Model, accept
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.execution.model import BoundModel, accept
 from trajecta.simulators import Change, Reseed, Simulator
 
 EXTRA_COLUMNS = ("(scenario)", "(branch time)", "(branch seed)")
@@ -32,7 +32,7 @@ class Step:
 class Branching:
     """A `Runnable` whose x ends in `EXTRA_COLUMNS`. ``scenarios`` are by their codes."""
 
-    model: Model
+    model: BoundModel
     simulator: Simulator
     scenarios: Mapping[int, Sequence[Step]]
     defaults: Mapping[str, float]

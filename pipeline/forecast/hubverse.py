@@ -9,29 +9,29 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from trajecta.pipeline.errors import InputError, suggest
-from trajecta.pipeline.forecast.outlook import Outlook
-from trajecta.pipeline.forecast.periods import grid
+from trajecta.pipeline.config.forecast import HubSettings
+from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.forecast.scoring import HUB_LEVELS
-from trajecta.pipeline.forecast.settings import HubSettings
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.forecast.stored import Forecast
+from trajecta.pipeline.observations.amounts import grid
 
 WEEK = 7
 SATURDAY = 5
 
 
-def path_in_hub(outlook: Outlook) -> Path:
+def path_in_hub(forecast: Forecast) -> Path:
     """Where the file belongs in a hub's repository, without its ending."""
-    settings, reference = _round(outlook)
+    settings, reference = _round(forecast)
     name = f"{settings.team}-{settings.model}"
     return Path("model-output", name, f"{reference}-{name}")
 
 
-def model_output(outlook: Outlook, warn: Callable[[str], None]) -> Iterator[pd.DataFrame]:
+def model_output(forecast: Forecast, warn: Callable[[str], None]) -> Iterator[pd.DataFrame]:
     """The file's rows, target by target."""
-    (settings, reference), clock = _round(outlook), outlook.clock
+    (settings, reference), clock = _round(forecast), forecast.clock
     anchor = clock.time_of(reference, key="forecast.hubverse.reference_date")
-    ends = grid(anchor, WEEK, outlook.origin + 1e-6, clock.times[-1])
+    ends = grid(anchor, WEEK, forecast.origin + 1e-6, clock.times[-1])
     if not len(ends):
         raise InputError(
             f"The forecast stops before the end of any week that ends on a {reference:%A}. Do "
@@ -49,19 +49,19 @@ def model_output(outlook: Outlook, warn: Callable[[str], None]) -> Iterator[pd.D
             "target_end_date": [clock.date_of(end) for end in ends],
         }
     )
-    for output, target in _targets(outlook, settings).items():
-        weekly = outlook.amounts(outlook.as_reported(output), ends - WEEK, ends)
-        for place, scenario in enumerate(outlook.scenarios[: None if settings.scenarios else 1]):
+    for output, target in _targets(forecast, settings).items():
+        weekly = forecast.amounts(forecast.as_reported(output), ends - WEEK, ends)
+        for place, scenario in enumerate(forecast.scenarios[: None if settings.scenarios else 1]):
             frame = _rows(weekly[place], weeks, settings.samples)
             labels = {"reference_date": reference, "target": target}
             labels |= {"scenario_id": scenario} if settings.scenarios else {}
             yield pd.concat([pd.DataFrame(labels, index=frame.index), frame], axis=1)
 
 
-def _round(outlook: Outlook) -> tuple[HubSettings, dt.date]:
+def _round(forecast: Forecast) -> tuple[HubSettings, dt.date]:
     """The settings, and the reference date: by default the first Saturday after the data."""
-    settings = HubSettings.model_validate(outlook.dataset.attrs["settings"]["hubverse"])
-    if (last := outlook.clock.date_of(outlook.origin)) is None:
+    settings = HubSettings.model_validate(forecast.dataset.attrs["settings"]["hubverse"])
+    if (last := forecast.clock.date_of(forecast.origin)) is None:
         raise InputError(
             "A hub's file needs dates. Set simulator.start, the date of time 0, and do trajecta "
             "forecast again; it will use the stored runs."
@@ -70,15 +70,15 @@ def _round(outlook: Outlook) -> tuple[HubSettings, dt.date]:
     return settings, settings.reference_date or saturday
 
 
-def _targets(outlook: Outlook, settings: HubSettings) -> dict[str, str]:
-    for name in (settings.targets or {}).keys() - set(outlook.outputs):
+def _targets(forecast: Forecast, settings: HubSettings) -> dict[str, str]:
+    for name in (settings.targets or {}).keys() - set(forecast.outputs):
         raise InputError(
             f'forecast.hubverse.targets: "{name}" is not in the forecast. '
-            f"{suggest(name, outlook.outputs)}"
+            f"{suggest(name, forecast.outputs)}"
         )
     return settings.targets or {
-        name: f"wk {'prev' if outlook.kind(name) == 'level' else 'inc'} {name}"
-        for name in outlook.main_outputs
+        name: f"wk {'prev' if forecast.kind(name) == 'level' else 'inc'} {name}"
+        for name in forecast.main_outputs
     }
 
 

@@ -11,16 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.core.interrupts import uninterrupted
+from trajecta.pipeline.core.runs import PROPOSED, Array, Jobs, RunIds, Status
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.forecast.branching import EXTRA_COLUMNS, NO_BRANCH, Branching
 from trajecta.pipeline.forecast.scenarios import Scenario, branching
 from trajecta.pipeline.forecast.starts import NO_RUN, Starts
 from trajecta.pipeline.forecast.timeline import Timeline
-from trajecta.pipeline.interrupts import uninterrupted
-from trajecta.pipeline.runs import PROPOSED, Array, Jobs, RunIds, Status
 from trajecta.pipeline.store.metadata import read_metadata, update_metadata
 from trajecta.pipeline.store.table import RunTable, create_table
-from trajecta.pipeline.wording import counted
-from trajecta.pipeline.workspace import Workspace
 
 GROUP = "projections"
 
@@ -95,7 +95,7 @@ def _stored_tables(workspace: Workspace, model: Branching) -> Iterator[RunTable]
 
 
 def _run(workspace: Workspace, model: Branching, jobs: Jobs, retry_failed: bool) -> RunTable:
-    from trajecta.pipeline.execution.driver import Driver
+    from trajecta.pipeline.calibration.driver import Driver
 
     table, _ = workspace.writer.run_writer(_table_for(workspace, model))
     with uninterrupted():

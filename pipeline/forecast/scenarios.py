@@ -9,13 +9,13 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.config.forecast import BASELINE, StepSettings
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.forecast.branching import Branching, Step
-from trajecta.pipeline.forecast.settings import BASELINE, StepSettings
 from trajecta.pipeline.forecast.timeline import origin_of
 from trajecta.pipeline.observations.observed import when
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.study import Study
 from trajecta.simulators import SimulatorError
 from trajecta.simulators.model import Model as BuiltIn
 

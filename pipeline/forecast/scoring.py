@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.forecast.outlook import Outlook
-from trajecta.pipeline.forecast.periods import coarsened, grid
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.core.text import counted, figure
+from trajecta.pipeline.forecast.stored import Forecast
+from trajecta.pipeline.observations.amounts import coarsened, grid
 from trajecta.pipeline.observations.series import Series
-from trajecta.pipeline.runs import Array
 from trajecta.pipeline.store.reader import Store
-from trajecta.pipeline.wording import counted, figure
 
 HUB_LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
 NAIVE_PATHS = 20_000
@@ -59,22 +59,22 @@ def naive_paths(past: Series, period: float, ends: Array, rng: np.random.Generat
     return paths.clip(min=0) if past.values.min() >= 0 else paths
 
 
-def score(outlook: Outlook, data: dict[str, Series]) -> pd.DataFrame:
+def score(forecast: Forecast, data: dict[str, Series]) -> pd.DataFrame:
     """A row per output, whole period with data, and model: ``forecast`` or ``naive``."""
-    origin, period, frames = outlook.origin, outlook.period, []
+    origin, period, frames = forecast.origin, forecast.period, []
     for name, series in data.items():
-        edges = grid(origin, period, series.times[0] - period, outlook.clock.times[-1])
+        edges = grid(origin, period, series.times[0] - period, forecast.clock.times[-1])
         later = coarsened(series, edges[edges >= origin])
-        if name not in outlook.outputs or not len(later.times):
+        if name not in forecast.outputs or not len(later.times):
             continue
         samples = {
-            "forecast": outlook.amounts(outlook.as_reported(name), later.starts, later.times)[0]
+            "forecast": forecast.amounts(forecast.as_reported(name), later.starts, later.times)[0]
         }
         if len((past := coarsened(series, edges[edges <= origin])).times):
             samples["naive"] = naive_paths(past, period, later.times, np.random.default_rng(0))
         horizon = np.rint((later.times - origin) / period).astype(int)
         labels = {"origin": origin, "output": name, "horizon": horizon, "time": later.times}
-        labels["date"] = [str(outlook.clock.date_of(time) or "") for time in later.times]
+        labels["date"] = [str(forecast.clock.date_of(time) or "") for time in later.times]
         frames += [
             pd.DataFrame({**labels, "model": model, **_scores(values, later.values)})
             for model, values in samples.items()

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.calibration.method import PointSampler
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array, RunIds, Seeds, fingerprints
+from trajecta.pipeline.core.seeds import nth_seeds
 from trajecta.pipeline.forecast.branching import NO_BRANCH
-from trajecta.pipeline.methods.base import PointSampler
-from trajecta.pipeline.runs import Array, RunIds, Seeds, fingerprints
-from trajecta.pipeline.seeds import nth_seeds
-from trajecta.pipeline.workspace import Workspace
 
 NO_RUN = -1
 # Forecasts take their seeds from the far half of the campaign's pool, which its runs never reach.
@@ -52,7 +52,7 @@ def from_matches(workspace: Workspace, samples: int) -> Starts:
     A match's k-th future depends on nothing else, so a later forecast finds its runs stored.
     """
     study, table = workspace.study, workspace.runs
-    matches = workspace.scores.matches()
+    matches = workspace.matching.matches()
     if not len(matches):
         raise _nothing_matches(workspace)
     seeds = table.seed
@@ -91,10 +91,10 @@ def _nothing_matches(workspace: Workspace) -> InputError:
             "observations: there are none, so no run is a match to forecast from. Add a series, "
             "and do trajecta run."
         )
-    closest = workspace.scores.closest(1)
+    closest = workspace.matching.closest(1)
     if not len(closest):
         return InputError(f"{workspace.store.path} has no finished runs. Do trajecta run first.")
-    distances = workspace.scores.distances[closest[0]]
+    distances = workspace.matching.distances[closest[0]]
     worst = int(np.argmax(distances / comparison.tolerances))
     return NoMatchError(
         "No run matches the data, so there is nothing to forecast from. The closest is "

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import TypeAdapter
 
-from trajecta.pipeline.clock import Clock
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.observations.observed import when
 from trajecta.pipeline.observations.periods import usual_step
 from trajecta.pipeline.observations.settings import Moment
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.study import Study
 
 When = float | dt.date | str
 """A simulator time or a date, or either as text."""

@@ -6,7 +6,7 @@ import pkgutil
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from trajecta.pipeline.methods.base import Method
+    from trajecta.pipeline.calibration.method import Method
 
 METHODS = {
     "ensemble": "trajecta.pipeline.methods.ensemble:Ensemble",

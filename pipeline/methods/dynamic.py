@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from trajecta.emulators.calibration import Evidence, Observed, Response, Summaries
+from trajecta.emulators.calibration import Evidence, ObservedValues, Response, Summaries
 from trajecta.emulators.dynamic import (
     Discounts,
     DynamicEmulator,
@@ -21,14 +21,14 @@ from trajecta.emulators.dynamic import (
 )
 from trajecta.emulators.dynamic.emulator import ORDER, PATHS
 from trajecta.emulators.dynamic.evidence import NOISE, Lags
-from trajecta.emulators.sampling import InverseGamma, Target
-from trajecta.pipeline.methods.bayesian.method import Bayesian
-from trajecta.pipeline.methods.bayesian.recipe import (
+from trajecta.emulators.sampling import InverseGamma, TargetDensity
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.methods.bayesian.family import (
     BayesianSettings,
     kernel_from_dataset,
     kernel_to_dataset,
 )
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.methods.bayesian.method import Bayesian
 
 Discount = Annotated[float, Field(gt=0, lt=1)]
 
@@ -53,7 +53,7 @@ class DynamicSettings(BayesianSettings):
 
 
 @dataclass(frozen=True)
-class DynamicRecipe:
+class DynamicFamily:
     POINTS_PER_PARAMETER: ClassVar[int] = 30
     REPLICATES: ClassVar[int] = 1
     FURTHER_INPUTS: ClassVar[tuple[str, ...]] = ()
@@ -88,7 +88,7 @@ class DynamicRecipe:
             discounts=Discounts(*settings.discounts) if settings.discounts else None,
         )
 
-    def targets(self, emulator: DynamicEmulator) -> list[Target]:
+    def targets(self, emulator: DynamicEmulator) -> list[TargetDensity]:
         return [emulator.data.target(emulator.specification)]
 
     def with_draw(
@@ -147,7 +147,7 @@ class DynamicRecipe:
     def curves_at(self, emulator: DynamicEmulator, points: Array) -> Array:
         return emulator.predict(points)[0]
 
-    def evidence(self, emulator: DynamicEmulator, observed: Observed) -> Evidence:
+    def evidence(self, emulator: DynamicEmulator, observed: ObservedValues) -> Evidence:
         settings, whole = self.settings, np.array_equal(observed.values, np.round(observed.values))
         return DynamicEvidence(
             emulator,
@@ -171,5 +171,5 @@ class Dynamic(Bayesian):
     Settings = DynamicSettings
 
     @classmethod
-    def recipe(cls, settings: DynamicSettings) -> DynamicRecipe:
-        return DynamicRecipe(settings)
+    def family(cls, settings: DynamicSettings) -> DynamicFamily:
+        return DynamicFamily(settings)

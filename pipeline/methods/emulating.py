@@ -14,12 +14,12 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from trajecta.pipeline.errors import InputError, suggest
-from trajecta.pipeline.runs import PROPOSED, Array, RunIds, Status
-from trajecta.pipeline.space import Space
-from trajecta.pipeline.study import Study
+from trajecta.pipeline.calibration.session import Item, Result, Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.runs import PROPOSED, Array, RunIds, Status
+from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.tables import write_csv
-from trajecta.pipeline.workspace import Item, Result, Workspace
 
 MAP_LEVELS = 31
 MOST_MAPPED_PARAMETERS = 4

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-from trajecta.pipeline.design import design_jobs, design_points, design_size, replicate
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.base import Findings, MethodSettings
-from trajecta.pipeline.runs import Jobs, RunIds
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.workspace import Workspace
+from trajecta.pipeline.calibration.design import design_jobs, design_points, design_size, replicate
+from trajecta.pipeline.calibration.method import Findings, MethodSettings
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Jobs, RunIds
 
 POINTS_PER_PARAMETER = 10
 REPLICATES = 10

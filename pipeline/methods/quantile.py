@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from trajecta.emulators.calibration import Evidence, Observed, Response, Summaries
+from trajecta.emulators.calibration import Evidence, ObservedValues, Response, Summaries
 from trajecta.emulators.quantile import (
     LEVELS,
     CountErrors,
@@ -21,16 +21,16 @@ from trajecta.emulators.quantile import (
     fewest_replicates,
     kernel_basis,
 )
-from trajecta.emulators.sampling import Target
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.bayesian.method import Bayesian
-from trajecta.pipeline.methods.bayesian.recipe import (
+from trajecta.emulators.sampling import TargetDensity
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.methods.bayesian.family import (
     BayesianSettings,
     kernel_from_dataset,
     kernel_to_dataset,
 )
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.study import Study
+from trajecta.pipeline.methods.bayesian.method import Bayesian
 
 MOST_KERNELS = 200
 
@@ -66,7 +66,7 @@ class QuantileSettings(BayesianSettings):
 
 
 @dataclass(frozen=True)
-class QuantileRecipe:
+class QuantileFamily:
     POINTS_PER_PARAMETER: ClassVar[int] = 20
     REPLICATES: ClassVar[int] = 50
     FURTHER_INPUTS: ClassVar[tuple[str, ...]] = ("quantile",)
@@ -101,7 +101,7 @@ class QuantileRecipe:
             style=settings.kernel,
         )
 
-    def targets(self, emulator: QuantileEmulator) -> list[Target]:
+    def targets(self, emulator: QuantileEmulator) -> list[TargetDensity]:
         return [gp.table.target(gp.hyperparameters) for gp in emulator.gps]
 
     def with_draw(
@@ -145,7 +145,7 @@ class QuantileRecipe:
     def curves_at(self, emulator: QuantileEmulator, points: Array) -> Array:
         return emulator.at_level(points[:, :-1], points[:, -1])[0]
 
-    def evidence(self, emulator: QuantileEmulator, observed: Observed) -> Evidence:
+    def evidence(self, emulator: QuantileEmulator, observed: ObservedValues) -> Evidence:
         settings = self.settings
         kernels = kernel_basis(emulator.response.times, settings.discrepancy_width)
         return QuantileEvidence(
@@ -176,8 +176,8 @@ class Quantile(Bayesian):
     Settings = QuantileSettings
 
     @classmethod
-    def recipe(cls, settings: QuantileSettings) -> QuantileRecipe:
-        return QuantileRecipe(settings)
+    def family(cls, settings: QuantileSettings) -> QuantileFamily:
+        return QuantileFamily(settings)
 
     @classmethod
     def check(cls, study: Study) -> None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from trajecta.pipeline.lazy import lazy_names
+from trajecta.pipeline.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from trajecta.pipeline.observations.joining import align

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from trajecta.pipeline.clock import Clock
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.observations.observed import Observed, rises_and_falls, when, whens, within
 from trajecta.pipeline.observations.series import Array, Kind, Series, period_edges
 from trajecta.pipeline.observations.settings import ObservationSettings

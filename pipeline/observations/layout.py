@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trajecta.pipeline.clock import Clock
-from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.observations.settings import ObservationSettings
 from trajecta.pipeline.tables.dates import looks_like_time
 from trajecta.pipeline.tables.header import Expected
 from trajecta.pipeline.tables.numbers import is_marker, looks_like_number, read_numbers
 from trajecta.pipeline.tables.rows import data_rows, is_total
 from trajecta.pipeline.tables.source import printable, quoted, some
-from trajecta.pipeline.tables.table import Array, Column, Indices, Mask, Table, fold
+from trajecta.pipeline.tables.table import Array, Cells, Indices, Mask, Table, fold
 from trajecta.pipeline.tables.times import Form, Times, read_times
-from trajecta.pipeline.wording import counted
 
 _TIME_NAMES = ("date", "time", "day", "week", "t", "weekending", "epiweek", "yearweek", "month")
 
@@ -110,18 +110,18 @@ def stepped_times(count: int, settings: ObservationSettings, clock: Clock, *, ke
     return Times(first + settings.step * np.arange(count, dtype=float), form)
 
 
-def _take(columns: Sequence[Column], rows: Mask) -> list[Column]:
+def _take(columns: Sequence[Cells], rows: Mask) -> list[Cells]:
     return [column.take(rows) for column in columns]
 
 
-def _share(column: Column, test: Callable[[str], bool], settings: ObservationSettings) -> float:
+def _share(column: Cells, test: Callable[[str], bool], settings: ObservationSettings) -> float:
     """The share of a column's first filled cells that pass ``test``."""
     cells = (column.cell(row) for row in np.flatnonzero(~column.blank())[:50])
     passed = [test(cell) for cell in cells if test(cell) or not is_marker(cell, settings)]
     return sum(passed) / max(len(passed), 1)
 
 
-def _guess_time(table: Table, settings: ObservationSettings) -> list[Column]:
+def _guess_time(table: Table, settings: ObservationSettings) -> list[Cells]:
     source = table.source
     free = [c for c in table.columns if fold(c.name) not in map(fold, settings.column)]
     full = [c for c in free if c.blank().mean() <= 0.5] if len(table) else free
@@ -149,8 +149,8 @@ def _guess_time(table: Table, settings: ObservationSettings) -> list[Column]:
 
 
 def _guess_column(
-    table: Table, name: str, time: Sequence[Column], settings: ObservationSettings
-) -> Column:
+    table: Table, name: str, time: Sequence[Cells], settings: ObservationSettings
+) -> Cells:
     source = table.source
     if (named := table.find(name)) is not None and named not in time:
         source.note(f"the values are taken from {quoted(named.name)}, which has the output's name.")
@@ -248,7 +248,7 @@ def _bare(text: str) -> str:
     return re.sub(r"[*†‡\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(untagged)))
 
 
-def _counts(table: Table, column: Column, settings: ObservationSettings) -> tuple[Array, Mask]:
+def _counts(table: Table, column: Cells, settings: ObservationSettings) -> tuple[Array, Mask]:
     """A column's values, and which of them were suppressed."""
     numbers = read_numbers(table, column, counts=True)
     stand_ins = np.full(len(column.labels), np.nan)
@@ -285,13 +285,13 @@ def _across(table: Table, settings: ObservationSettings, clock: Clock) -> Entrie
     source.note(f"times run across the columns, {quoted(wide[0].name)} to {quoted(wide[-1].name)}.")
     keep = data_rows(table, keys=[], values=wide)
     keep = _without_total(table, keep & _selected(table, keep, settings))
-    heading = Column.of("the header", [column.name for column in wide])
+    heading = Cells.of("the header", [column.name for column in wide])
     header = Table(source, (heading,), np.full(len(wide), table.header_line))
     times = read_times(header, [heading], clock.start)
     labels = tuple(column.name for column in table.columns if column not in wide)
     table = table.take(keep)
     rows = np.tile(np.arange(len(table)), len(wide))
-    stacked = Column.stack("the dated columns", _take(wide, keep))
+    stacked = Cells.stack("the dated columns", _take(wide, keep))
     values, suppressed = _counts(Table(source, (stacked,), table.lines[rows]), stacked, settings)
     every = np.repeat(times.values, len(table))
     return Entries(every, values, suppressed, times.form, "", table, rows, labels)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.core.clock import Clock
 from trajecta.pipeline.observations.series import Array, Kind
 
 

@@ -7,7 +7,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.core.clock import Clock
 from trajecta.pipeline.observations.observed import whens
 from trajecta.pipeline.observations.series import Array
 from trajecta.pipeline.observations.settings import ObservationSettings

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from trajecta.pipeline.clock import Clock
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.observations.layout import (
     Entries,
     expected_in_file,
@@ -26,7 +27,6 @@ from trajecta.pipeline.tables.read import read_table
 from trajecta.pipeline.tables.source import Source
 from trajecta.pipeline.tables.table import Table
 from trajecta.pipeline.tables.times import Times
-from trajecta.pipeline.wording import counted
 
 
 def read_observations(

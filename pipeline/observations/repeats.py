@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from trajecta.pipeline.clock import Clock
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.observations.layout import Entries
 from trajecta.pipeline.observations.observed import when, whens
 from trajecta.pipeline.tables.source import quoted, some
 from trajecta.pipeline.tables.table import Array, Indices
-from trajecta.pipeline.wording import counted
 
 
 def one_per_time(entries: Entries, rule: str | None, clock: Clock) -> Entries:

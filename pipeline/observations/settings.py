@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_serializer, field_validator, model_validator
 
-from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.tables.format import TableFormat, Texts
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
+from trajecta.pipeline.methods.bayesian.figures import emulated_outputs
 from trajecta.pipeline.report import figures
-from trajecta.pipeline.report.figures.bayesian import emulated_outputs
-from trajecta.pipeline.report.results import Results
+from trajecta.pipeline.results.view import Results
 
 
 @dataclass(frozen=True)

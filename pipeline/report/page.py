@@ -16,14 +16,14 @@ from pathlib import Path
 import jinja2
 import matplotlib.style
 
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.output import replacing
+from trajecta.pipeline.core.console import Console
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.report.contents import SECTIONS, Exhibit
-from trajecta.pipeline.report.results import NothingToDraw, Results
 from trajecta.pipeline.report.tables import moment, tables
 from trajecta.pipeline.report.verdict import verdict
-from trajecta.pipeline.reporter import Reporter
-from trajecta.pipeline.status import read_status
+from trajecta.pipeline.results.status import read_status
+from trajecta.pipeline.results.view import NothingToDraw, Results
+from trajecta.pipeline.store.output import replacing
 
 DOTS_PER_INCH = 150
 PIXELS_PER_INCH = 100
@@ -91,7 +91,7 @@ def _pictures(results: Results, exhibit: Exhibit) -> Iterator[Picture]:
         except Exception as error:
             # As when a live driver replaces the group. The rest still holds.
             reason = f"could not be drawn ({type(error).__name__}: {error})."
-            Reporter().warn(f'The figure "{title}" {reason}')
+            Console().warn(f'The figure "{title}" {reason}')
             yield Picture(title, f"This figure {reason}")
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trajecta.pipeline.core.text import figure, timespan
 from trajecta.pipeline.forecast.scoring import averages
-from trajecta.pipeline.report.results import Results
-from trajecta.pipeline.status import CampaignStatus
-from trajecta.pipeline.wording import figure, timespan
+from trajecta.pipeline.results.status import CampaignStatus
+from trajecta.pipeline.results.view import Results
 
 MOST_WORKERS = 12
 QUANTITIES = {
@@ -24,39 +24,39 @@ QUANTITIES = {
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     section: str
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
 
 
-def tables(results: Results, status: CampaignStatus) -> list[Table]:
+def tables(results: Results, status: CampaignStatus) -> list[ReportTable]:
     every = [*_forecast(results), *_backtest(results), *_work(status), *_provenance(results)]
     return [table for table in every if table.rows]
 
 
-def _forecast(results: Results) -> Iterator[Table]:
+def _forecast(results: Results) -> Iterator[ReportTable]:
     if not results.store.has("forecast"):
         return
-    outlook = results.outlook
-    described = list(outlook.dataset.attrs["scenarios"].items())
-    yield Table("Forecast", "What each scenario changes", ["Scenario", "Change"], described)
-    summary, rows = outlook.summary(), []
-    for row in summary[summary["output"].isin(outlook.main_outputs)].to_numpy():
+    forecast = results.forecast
+    described = list(forecast.dataset.attrs["scenarios"].items())
+    yield ReportTable("Forecast", "What each scenario changes", ["Scenario", "Change"], described)
+    summary, rows = forecast.summary(), []
+    for row in summary[summary["output"].isin(forecast.main_outputs)].to_numpy():
         scenario, output, quantity, *figures = row
         own, change = [figure(each) for each in figures[:3]], [figure(each) for each in figures[3:]]
-        if quantity == "peak_time" and outlook.clock.start:
-            own = [str(outlook.clock.date_of(each)) for each in figures[:3]]
+        if quantity == "peak_time" and forecast.clock.start:
+            own = [str(forecast.clock.date_of(each)) for each in figures[:3]]
         cells = ["{} ({} to {})".format(*each) for each in (own, change)]
         difference = "" if np.isnan(figures[3]) else cells[1]
         rows.append([output, QUANTITIES[quantity], scenario, cells[0], difference])
     header = ["Output", "Quantity", "Scenario", "Median (90% interval)", "Paired difference"]
     shown = len(header) if described else -1
-    yield Table("Forecast", "In figures", header[:shown], [row[:shown] for row in rows])
+    yield ReportTable("Forecast", "In figures", header[:shown], [row[:shown] for row in rows])
 
 
-def _backtest(results: Results) -> Iterator[Table]:
+def _backtest(results: Results) -> Iterator[ReportTable]:
     if (scores := results.store.load("backtest")) is None:
         return
     rows = [
@@ -66,13 +66,13 @@ def _backtest(results: Results) -> Iterator[Table]:
         ).values
     ]
     header = ["Output", "Model", "Periods", "WIS", "Relative", "Absolute error", "In 50%", "In 90%"]
-    yield Table("Forecast", "Backtest scores", header, rows)
+    yield ReportTable("Forecast", "Backtest scores", header, rows)
 
 
-def _work(status: CampaignStatus) -> Iterator[Table]:
+def _work(status: CampaignStatus) -> Iterator[ReportTable]:
     section = "Workers and failures"
     failures = [[f"{each.count:,}", each.first_run, each.error] for each in status.failures]
-    yield Table(section, "Commonest failures", ["Runs", "First run", "Error"], failures)
+    yield ReportTable(section, "Commonest failures", ["Runs", "First run", "Error"], failures)
     busiest = sorted(status.workers, key=lambda each: -each.busy_seconds)[:MOST_WORKERS]
     rows = [
         [each.worker, f"{each.runs:,}", timespan(each.busy_seconds), f"{each.busy_share:.0%}"]
@@ -80,10 +80,10 @@ def _work(status: CampaignStatus) -> Iterator[Table]:
     ]
     some = f"The {len(busiest)} busiest of {len(status.workers):,} workers"
     title = "Workers" if len(busiest) == len(status.workers) else some
-    yield Table(section, title, ["Worker", "Runs", "Simulating", "Share of its time"], rows)
+    yield ReportTable(section, title, ["Worker", "Runs", "Simulating", "Share of its time"], rows)
 
 
-def _provenance(results: Results) -> Iterator[Table]:
+def _provenance(results: Results) -> Iterator[ReportTable]:
     root, started = results.root, results.runs.column("started")
     facts = [
         ("Store", results.store.path.name),
@@ -96,7 +96,7 @@ def _provenance(results: Results) -> Iterator[Table]:
         facts.append(("Runs", f"{moment(np.nanmin(started))} to {moment(np.nanmax(started))}"))
     if made := results.store.attributes("forecast").get("made"):
         facts.append(("Forecast made", moment(made)))
-    yield Table("Provenance", "What produced this", [], facts)
+    yield ReportTable("Provenance", "What produced this", [], facts)
 
 
 def moment(seconds: float) -> str:

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from trajecta.pipeline import closing
-from trajecta.pipeline.forecast.outlook import FEW_TRAJECTORIES, basis_of
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.forecast.scoring import verdicts
-from trajecta.pipeline.report.results import Results
-from trajecta.pipeline.status import CampaignStatus
-from trajecta.pipeline.wording import counted
+from trajecta.pipeline.forecast.stored import FEW_TRAJECTORIES, basis_of
+from trajecta.pipeline.results import status_text
+from trajecta.pipeline.results.status import CampaignStatus
+from trajecta.pipeline.results.view import Results
 
 Tone = Literal["good", "caution", "bad"]
 
@@ -28,7 +28,7 @@ def verdict(results: Results, status: CampaignStatus) -> Verdict:
     # A live driver publishes its figures a little behind its runs.
     if results.comparison:
         done = len(results.done)
-        status = replace(status, done=done, scored=done, **results.scores.figures())
+        status = replace(status, done=done, scored=done, **results.matching.figures())
     warnings = list(dict.fromkeys(_warnings(results, status)))
     tone, headline = _outcome(results, status)
     if status.state != "finished":
@@ -70,9 +70,9 @@ def _outcome(results: Results, status: CampaignStatus) -> tuple[Tone, str]:
 
 
 def _lines(results: Results, status: CampaignStatus) -> Iterator[str]:
-    yield from closing.summary(replace(status, failures=[])).splitlines()
+    yield from status_text.summary(replace(status, failures=[])).splitlines()
     if results.store.has("forecast"):
-        yield from results.outlook.sentences()
+        yield from results.forecast.sentences()
     if (backtest := results.store.load("backtest")) is not None:
         yield from (f"Backtest of {text}" for text in verdicts(backtest.to_dataframe()))
 

@@ -18,7 +18,7 @@ from numcodecs import VLenUTF8, Zstd
 from numpy.typing import ArrayLike, NDArray
 from zarr.codecs import ZstdCodec
 
-from trajecta.pipeline.errors import StoreDamagedError
+from trajecta.pipeline.core.errors import StoreDamagedError
 from trajecta.pipeline.store.files import Write, flush, write_file
 from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.metadata import read_metadata, update_metadata

@@ -20,7 +20,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from trajecta.pipeline.errors import CampaignError, InputError
+from trajecta.pipeline.core.errors import CampaignError, InputError
 from trajecta.pipeline.store import presence
 from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.presence import RECORD, live_driver, read_record, work_folder

@@ -12,7 +12,7 @@ import zarr
 from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
-from trajecta.pipeline.errors import StoreDamagedError
+from trajecta.pipeline.core.errors import StoreDamagedError
 from trajecta.pipeline.store.files import Write, flush, write_file
 
 METADATA = "zarr.json"

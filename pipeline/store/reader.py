@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from trajecta.pipeline.errors import InputError, StoreDamagedError
+from trajecta.pipeline.core.errors import InputError, StoreDamagedError
 from trajecta.pipeline.store.metadata import METADATA, read_metadata
 from trajecta.pipeline.store.table import RunTable
 

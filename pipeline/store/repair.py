@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trajecta.pipeline.errors import StoreDamagedError
-from trajecta.pipeline.runs import Status
+from trajecta.pipeline.core.errors import StoreDamagedError
+from trajecta.pipeline.core.runs import Status
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.store.columns import Column
 from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.metadata import read_metadata
 from trajecta.pipeline.store.table import LEDGER, LEDGER_ROWS
-from trajecta.pipeline.wording import counted
 
 
 def repair_table(folder: Path, lease: Lease) -> list[str]:

@@ -14,8 +14,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trajecta.pipeline.errors import StoreDamagedError
-from trajecta.pipeline.runs import Array, Jobs, Results, RunIds, Seeds, Status, fingerprints
+from trajecta.pipeline.core.errors import StoreDamagedError
+from trajecta.pipeline.core.runs import (
+    Array,
+    FinishedRuns,
+    Jobs,
+    RunIds,
+    Seeds,
+    Status,
+    fingerprints,
+)
 from trajecta.pipeline.store.columns import Column, chunk_rows_for, write_labels
 from trajecta.pipeline.store.lease import Lease
 from trajecta.pipeline.store.metadata import (
@@ -180,7 +188,7 @@ class RunWriter(RunTable):
         self._known = np.concatenate([self._known, keys[first]])
         return runs
 
-    def record(self, batches: Sequence[Results]) -> RunIds:
+    def record(self, batches: Sequence[FinishedRuns]) -> RunIds:
         """Store finished runs, and give their ids once they are on the disk."""
         runs = _joined((batch.runs for batch in batches), np.intp)
         if not len(runs):

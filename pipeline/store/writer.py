@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trajecta.pipeline.errors import DISK_FULL, CampaignError, InputError
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.core.errors import DISK_FULL, CampaignError, InputError
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.store.files import PARTIAL, flush, flush_tree
 from trajecta.pipeline.store.lock import StoreLock
 from trajecta.pipeline.store.metadata import METADATA, consolidate, create_group, update_metadata

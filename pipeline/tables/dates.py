@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.tables.source import Source, quoted
 from trajecta.pipeline.tables.table import plain_digits
 

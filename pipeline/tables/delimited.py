@@ -25,7 +25,7 @@ from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.encoding import open_text
 from trajecta.pipeline.tables.header import Expected, find_header, numbered
 from trajecta.pipeline.tables.source import Source
-from trajecta.pipeline.tables.table import PADDING, Column, Indices, Table
+from trajecta.pipeline.tables.table import PADDING, Cells, Indices, Table
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -68,7 +68,7 @@ def read_delimited(path: Path, source: Source, expected: Expected) -> Table:
     columns = []
     for name in header.cells:  # popping frees each column's pieces as soon as they are joined
         chunks = [block.columns.pop(0) for block in parsed]
-        columns.append(Column.from_chunks(name.strip(PADDING), chunks))
+        columns.append(Cells.from_chunks(name.strip(PADDING), chunks))
     return Table(
         source,
         tuple(columns),

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from trajecta.pipeline.section import Section
+from trajecta.pipeline.core.section import Section
 
 DATE_FORMATS = ("dmy", "mdy", "ymd", "serial", "serial1904", "number")
 

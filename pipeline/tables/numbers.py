@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from trajecta.pipeline.tables.format import TableFormat
 from trajecta.pipeline.tables.source import quoted
-from trajecta.pipeline.tables.table import Array, Column, Mask, Table, matches, plain_digits
+from trajecta.pipeline.tables.table import Array, Cells, Mask, Table, matches, plain_digits
 
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "nat", "<na>", "null", "none", "missing", "unknown"}
@@ -64,7 +64,7 @@ def is_marker(cell: str, form: TableFormat) -> bool:
 
 
 def read_numbers(
-    table: Table, column: Column, *, counts: bool = False, infinite: bool = False
+    table: Table, column: Cells, *, counts: bool = False, infinite: bool = False
 ) -> Numbers:
     """The numbers of one column.
 
@@ -96,7 +96,7 @@ def read_numbers(
     return Numbers(values[column.codes], bounds)
 
 
-def read_complete(table: Table, column: Column) -> Array:
+def read_complete(table: Table, column: Cells) -> Array:
     """The numbers of a column in which none may be missing."""
     values = read_numbers(table, column).values
     if (missing := np.isnan(values)).any():
@@ -118,7 +118,7 @@ def _bounds(cell: str) -> tuple[float, float] | None:
     return (0.0, np.inf) if cell.casefold() in _WITHHELD else None
 
 
-def _not_a_number(table: Table, column: Column, cell: str) -> str:
+def _not_a_number(table: Table, column: Cells, cell: str) -> str:
     source = table.source
     problem = f"{quoted(cell)} in {quoted(column.name)}"
     if cell.endswith("%") and source.form.percent is None:
@@ -137,7 +137,7 @@ def _not_a_number(table: Table, column: Column, cell: str) -> str:
     )
 
 
-def _parse(table: Table, column: Column, used: Mask, counts: bool) -> tuple[Array, Mask]:
+def _parse(table: Table, column: Cells, used: Mask, counts: bool) -> tuple[Array, Mask]:
     """Each label's number, and which labels have none."""
     source, text = table.source, column.labels
     values = column.typed_numbers()
@@ -158,7 +158,7 @@ def _parse(table: Table, column: Column, used: Mask, counts: bool) -> tuple[Arra
     return values, np.isnan(values)
 
 
-def _tidy(text: pa.Array, table: Table, column: Column, used: Mask) -> pa.Array:
+def _tidy(text: pa.Array, table: Table, column: Cells, used: Mask) -> pa.Array:
     """Take off what typesetting and spreadsheets put around a number."""
     if (marked := matches(text, r"\d ?[*†‡]+$") & used).any():
         example = text[int(np.argmax(marked))].as_py()
@@ -184,7 +184,7 @@ def _cast(text: pa.Array, mark: str) -> Array:
 
 
 def _decimal_mark(
-    table: Table, column: Column, text: pa.Array, fits: dict[str, Mask], used: Mask, counts: bool
+    table: Table, column: Cells, text: pa.Array, fits: dict[str, Mask], used: Mask, counts: bool
 ) -> str:
     """Decide between point and comma from the cells that only one of them can read."""
     source = table.source
@@ -205,7 +205,7 @@ def _decimal_mark(
     return _settle(table, column, text.filter(open_question).to_pylist(), whole, counts)
 
 
-def _settle(table: Table, column: Column, cells: list[str], whole: Array, counts: bool) -> str:
+def _settle(table: Table, column: Cells, cells: list[str], whole: Array, counts: bool) -> str:
     """Decide for a column in which every mark is followed by just three digits, as in 1.234."""
     source, example = table.source, cells[0]
     seen = "." if "." in example else ","
@@ -247,7 +247,7 @@ def _settle(table: Table, column: Column, cells: list[str], whole: Array, counts
     return mark
 
 
-def _mark_elsewhere(table: Table, column: Column) -> str | None:
+def _mark_elsewhere(table: Table, column: Cells) -> str | None:
     """The decimal mark that the file's other columns of numbers agree on."""
     proven = set()
     for other in table.columns:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.delimited import read_delimited
 from trajecta.pipeline.tables.header import Expected

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow.compute as pc
 
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.tables.dates import looks_like_time
 from trajecta.pipeline.tables.numbers import is_marker, looks_like_number
 from trajecta.pipeline.tables.source import quoted
-from trajecta.pipeline.tables.table import Column, Mask, Table, matches
-from trajecta.pipeline.wording import counted
+from trajecta.pipeline.tables.table import Cells, Mask, Table, matches
 
 _NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte)( ?:| \D)", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|gesamt|summe|totaal|totale", re.IGNORECASE)
 
 
-def data_rows(table: Table, *, keys: Sequence[Column], values: Sequence[Column]) -> Mask:
+def data_rows(table: Table, *, keys: Sequence[Cells], values: Sequence[Cells]) -> Mask:
     """Which rows hold data.
 
     ``keys`` are the columns that every such row fills with a number or a date, and ``values`` those
@@ -67,7 +67,7 @@ def _repeated_headers(table: Table) -> Mask:
     return same if any(c.name not in renamed for c in table.columns) else ~same
 
 
-def _is_prose(table: Table, row: int, keys: Sequence[Column], values: Sequence[Column]) -> bool:
+def _is_prose(table: Table, row: int, keys: Sequence[Cells], values: Sequence[Cells]) -> bool:
     form = table.source.form
     words = [cell for cell in table.row(row) if not is_marker(cell, form)]
     cells = [column.cell(row) for column in keys or values]
@@ -85,7 +85,7 @@ def _is_prose(table: Table, row: int, keys: Sequence[Column], values: Sequence[C
     return is_total(table, row) or (words[0] == cells[0] and bool(re.match(r"\D\S* \D", cells[0])))
 
 
-def _gives_units(table: Table, row: int, below: int, keys: Sequence[Column]) -> bool:
+def _gives_units(table: Table, row: int, below: int, keys: Sequence[Cells]) -> bool:
     """Whether a row has only words or dashes, and has them above numbers or dates."""
     pairs = zip(table.row(row), table.row(below), strict=True)
     words = [pair for pair in pairs if not is_marker(pair[0], table.source.form)]
@@ -105,7 +105,7 @@ def _shown(table: Table, row: int) -> str:
     return quoted(" ".join(cell for cell in table.row(row) if cell))
 
 
-def _report(table: Table, skipped: Mask, values: Sequence[Column]) -> None:
+def _report(table: Table, skipped: Mask, values: Sequence[Cells]) -> None:
     rows = np.flatnonzero(skipped).tolist()
     doubtful = [row for row in rows if _could_be_data(table, row, values)]
     say = table.source.warn if doubtful else table.source.note
@@ -116,7 +116,7 @@ def _report(table: Table, skipped: Mask, values: Sequence[Column]) -> None:
     )
 
 
-def _could_be_data(table: Table, row: int, values: Sequence[Column]) -> bool:
+def _could_be_data(table: Table, row: int, values: Sequence[Cells]) -> bool:
     cells = [column.cell(row) for column in values]
     terse = all(re.fullmatch(r"\S+", c.cell(row)) and c.cell(row) != c.name for c in values)
     terse = terse and not table.columns[0].cell(row).startswith("#")

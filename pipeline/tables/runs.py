@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.format import TableFormat
 from trajecta.pipeline.tables.header import Expected
@@ -21,9 +22,8 @@ from trajecta.pipeline.tables.numbers import looks_like_number, read_complete, r
 from trajecta.pipeline.tables.read import read_table
 from trajecta.pipeline.tables.rows import data_rows
 from trajecta.pipeline.tables.source import Source, quoted
-from trajecta.pipeline.tables.table import Array, Column, Indices, Table
+from trajecta.pipeline.tables.table import Array, Cells, Indices, Table
 from trajecta.pipeline.tables.times import read_times
-from trajecta.pipeline.wording import counted
 
 Scalar = TypeVar("Scalar", np.float64, np.int64)
 
@@ -94,7 +94,7 @@ def read_runs(
     return ImportedRuns(x, seeds, times, values, tuple(source.warnings))
 
 
-def _run_numbers(table: Table, run: Column | None, time: Column | None) -> tuple[Indices, Indices]:
+def _run_numbers(table: Table, run: Cells | None, time: Cells | None) -> tuple[Indices, Indices]:
     """Each row's run, counted from 0 in order of appearance, and each run's first row."""
     rows = np.arange(len(table))
     if run is None:
@@ -113,7 +113,7 @@ def _run_numbers(table: Table, run: Column | None, time: Column | None) -> tuple
     return np.argsort(order)[codes], first[order][: np.count_nonzero(first < len(table))]
 
 
-def _time_steps(table: Table, time: Column | None, start: dt.date | None) -> tuple[Array, Indices]:
+def _time_steps(table: Table, time: Cells | None, start: dt.date | None) -> tuple[Array, Indices]:
     """The different times, and each row's index into them."""
     if time is None:
         return np.zeros(1), np.zeros(len(table), dtype=np.int64)
@@ -127,7 +127,7 @@ def _time_steps(table: Table, time: Column | None, start: dt.date | None) -> tup
 
 
 def _refuse_repeats(
-    table: Table, cells: Indices, shape: tuple[int, int], run: Column, time: Column | None
+    table: Table, cells: Indices, shape: tuple[int, int], run: Cells, time: Cells | None
 ) -> None:
     taken = np.zeros(shape[0] * shape[1], dtype=bool)
     taken[cells] = True
@@ -145,7 +145,7 @@ def _refuse_repeats(
 
 
 def _per_run(
-    table: Table, column: Column, values: NDArray[Scalar], runs: Indices, first_rows: Indices
+    table: Table, column: Cells, values: NDArray[Scalar], runs: Indices, first_rows: Indices
 ) -> NDArray[Scalar]:
     """The one value that each run has in a column."""
     per_run = values[first_rows]
@@ -161,7 +161,7 @@ def _per_run(
     return per_run
 
 
-def _seeds(table: Table, column: Column) -> NDArray[np.int64]:
+def _seeds(table: Table, column: Cells) -> NDArray[np.int64]:
     """Seeds are read from their digits, because a float would round those above 2**53."""
     codes, texts = column.distinct()
     seeds = np.array([_seed(text) for text in texts], dtype=np.int64)[codes]

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.tables.source import Source, printable, quoted
 
 Array = NDArray[np.float64]
@@ -46,7 +46,7 @@ def matches(labels: pa.Array, pattern: str) -> Mask:
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class Cells:
     """Row i holds ``labels[codes[i]]``, so a cell that repeats is stored and parsed about once.
 
     Labels are text, or numbers in a column that its file types as such. A workbook mixes the two:
@@ -60,11 +60,11 @@ class Column:
     stored: Array | None = None
 
     @classmethod
-    def of(cls, name: str, cells: Sequence[str]) -> Column:
+    def of(cls, name: str, cells: Sequence[str]) -> Cells:
         return cls.from_chunks(name, [pa.array(cells, pa.string()).dictionary_encode()])
 
     @classmethod
-    def from_chunks(cls, name: str, chunks: Sequence[pa.DictionaryArray]) -> Column:
+    def from_chunks(cls, name: str, chunks: Sequence[pa.DictionaryArray]) -> Cells:
         """Join dictionary-encoded pieces of text, trimming each cell."""
         codes = np.empty(sum(len(chunk) for chunk in chunks), dtype=np.int32)
         pieces = [pa.array([], pa.large_string())]
@@ -79,7 +79,7 @@ class Column:
         return cls(name, codes, pa.concat_arrays(pieces))
 
     @classmethod
-    def stack(cls, name: str, columns: Sequence[Column]) -> Column:
+    def stack(cls, name: str, columns: Sequence[Cells]) -> Cells:
         """One column below another."""
         offsets = np.cumsum([0, *(len(column.labels) for column in columns[:-1])])
         return cls(
@@ -123,7 +123,7 @@ class Column:
         encoded = self.texts().dictionary_encode()
         return encoded.indices.to_numpy()[self.codes], encoded.dictionary.to_pylist()
 
-    def take(self, rows: Indices | Mask | slice) -> Column:
+    def take(self, rows: Indices | Mask | slice) -> Cells:
         return replace(self, codes=self.codes[rows])
 
 
@@ -135,7 +135,7 @@ class Table:
     """
 
     source: Source
-    columns: tuple[Column, ...]
+    columns: tuple[Cells, ...]
     lines: Indices
     header_line: int = 0
     long: tuple[int, ...] = ()
@@ -162,7 +162,7 @@ class Table:
     def error(self, row: int | np.integer[Any], message: str) -> InputError:
         return self.source.error(message, line=int(self.lines[row]))
 
-    def find(self, name: str) -> Column | None:
+    def find(self, name: str) -> Cells | None:
         """The column of this name, or else the one that differs from it in case or spacing only."""
         found = self._named(name)
         if not found and (numbered := re.fullmatch(r"(.*)\[([1-9]\d*)\]", name)):
@@ -175,7 +175,7 @@ class Table:
             )
         return found[0] if found else None
 
-    def column(self, name: str, *, key: str | None = None, hint: str = "") -> Column:
+    def column(self, name: str, *, key: str | None = None, hint: str = "") -> Cells:
         """As `find`, but the column must be there. ``key`` is where the campaign names it."""
         found = self.find(name)
         if found is None:
@@ -188,7 +188,7 @@ class Table:
 
     def select(
         self, names: Sequence[str], *, key: str | None = None, hint: str = ""
-    ) -> list[Column]:
+    ) -> list[Cells]:
         """A different column for each name."""
         found = [self.column(name, key=key, hint=hint) for name in names]
         for index, column in enumerate(found):
@@ -199,7 +199,7 @@ class Table:
                 )
         return found
 
-    def _named(self, name: str) -> list[Column]:
+    def _named(self, name: str) -> list[Cells]:
         exact = [column for column in self.columns if column.name == name]
         folded = fold(name)
         return (

@@ -18,7 +18,7 @@ from trajecta.pipeline.tables.dates import (
 )
 from trajecta.pipeline.tables.numbers import is_missing, looks_like_number, read_numbers
 from trajecta.pipeline.tables.source import Source, quoted
-from trajecta.pipeline.tables.table import Array, Column, Indices, Table
+from trajecta.pipeline.tables.table import Array, Cells, Indices, Table
 from trajecta.pipeline.tables.weeks import YearWeek, week_ends
 
 Form = Literal["numbers", "dates", "weeks", "months"]
@@ -42,7 +42,7 @@ class Times:
     form: Form
 
 
-def read_times(table: Table, columns: Sequence[Column], start: dt.date | None) -> Times:
+def read_times(table: Table, columns: Sequence[Cells], start: dt.date | None) -> Times:
     """``columns`` is one column, or year and week, or year and month, or year, month and day."""
     source = table.source
     codes, texts, others = _joined(columns, source)
@@ -77,7 +77,7 @@ def read_times(table: Table, columns: Sequence[Column], start: dt.date | None) -
     return Times(days[codes].astype(float), form)
 
 
-def _joined(columns: Sequence[Column], source: Source) -> tuple[Indices, list[str], list[str]]:
+def _joined(columns: Sequence[Cells], source: Source) -> tuple[Indices, list[str], list[str]]:
     """Each row's code, the text of each code with the year first, and a lone column's texts."""
     if len(columns) == 1:
         codes, texts = columns[0].distinct()
@@ -112,7 +112,7 @@ def _are_plain_numbers(
     return True
 
 
-def _checked_numbers(table: Table, column: Column) -> Array:
+def _checked_numbers(table: Table, column: Cells) -> Array:
     source, values = table.source, read_numbers(table, column).values
     if (huge := np.abs(values) > 1e15).any():
         row = np.argmax(huge)
@@ -153,7 +153,7 @@ def _is_serial(text: str) -> bool:
 def _calendar(
     lines: Mapping[str, int],
     others: list[str],
-    columns: Sequence[Column],
+    columns: Sequence[Cells],
     source: Source,
     start: dt.date,
 ) -> tuple[dict[str, dt.date], Form]:

@@ -12,7 +12,7 @@ import pyarrow.parquet
 
 from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.source import Source
-from trajecta.pipeline.tables.table import PADDING, Column, Table
+from trajecta.pipeline.tables.table import PADDING, Cells, Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,17 +48,17 @@ def read_frame(frame: pd.DataFrame, source: Source) -> Table:
     return Table(source, columns, np.arange(len(frame)))
 
 
-def _frame_column(name: str, cells: pd.Series) -> Column:
+def _frame_column(name: str, cells: pd.Series) -> Cells:
     if str(cells.dtype).startswith("period"):
         cells = cells.dt.end_time.dt.normalize()
     try:
         return _column(name, pa.chunked_array([pa.array(cells, from_pandas=True)]))
     except (pa.ArrowException, OverflowError, TypeError):  # numbers among text, such as "<5"
         gaps = cells.isna()
-        return Column.of(name, ["" if gap else str(c) for c, gap in zip(cells, gaps, strict=True)])
+        return Cells.of(name, ["" if gap else str(c) for c, gap in zip(cells, gaps, strict=True)])
 
 
-def _column(name: str, cells: pa.ChunkedArray) -> Column:
+def _column(name: str, cells: pa.ChunkedArray) -> Cells:
     name = name.strip(PADDING)
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
@@ -69,12 +69,10 @@ def _column(name: str, cells: pa.ChunkedArray) -> Column:
         offsets = np.cumsum([0, *(len(piece.dictionary) for piece in pieces)]).tolist()
         codes = [p.indices.to_numpy() + at for p, at in zip(pieces, offsets, strict=False)]
         labels = pa.chunked_array([piece.dictionary for piece in pieces], cells.type)
-        return Column(
-            name, np.concatenate([np.empty(0, np.int32), *codes]), labels.combine_chunks()
-        )
+        return Cells(name, np.concatenate([np.empty(0, np.int32), *codes]), labels.combine_chunks())
     if pa.types.is_nested(cells.type) or pa.types.is_binary(cells.type):
-        return Column(name, np.zeros(len(cells), np.int32), pa.array(["?"], pa.large_string()))
+        return Cells(name, np.zeros(len(cells), np.int32), pa.array(["?"], pa.large_string()))
     text = cells.cast(pa.large_string()).fill_null("")
     if pa.types.is_timestamp(cells.type):
         text = pc.replace_substring_regex(text, r" 00:00:00(\.0+)?$", "")
-    return Column.from_chunks(name, [chunk.dictionary_encode() for chunk in text.chunks])
+    return Cells.from_chunks(name, [chunk.dictionary_encode() for chunk in text.chunks])

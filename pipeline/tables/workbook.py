@@ -15,11 +15,11 @@ import numpy as np
 import openpyxl
 import pyarrow as pa
 
-from trajecta.pipeline.errors import InputError, suggest
+from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.header import Expected, find_header, numbered
 from trajecta.pipeline.tables.source import Source, quoted, some
-from trajecta.pipeline.tables.table import PADDING, Column, Table, fold
+from trajecta.pipeline.tables.table import PADDING, Cells, Table, fold
 
 Cell = tuple[str, float | None]
 """The text of a cell, and its number if it holds one."""
@@ -128,7 +128,7 @@ def _read_sheet(sheet: Any, source: Source, expected: Expected) -> Table:
         for seen, column, cell in zip(labels, codes, row, strict=False):
             column.append(seen.setdefault(cell, len(seen)))
     columns = tuple(
-        Column(
+        Cells(
             name,
             np.array(column, dtype=np.int32),
             pa.array([text for text, _ in seen], pa.large_string()),

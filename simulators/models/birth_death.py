@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from trajecta.simulators.compartments import Compartments, Output, Transition
-from trajecta.simulators.model import Parameter
+from trajecta.simulators.model import ModelParameter
 
 PARAMETERS = {
-    "birth": Parameter(0.04),
-    "death": Parameter(0.085),
-    "initial_population": Parameter(100, integer=True, constant=True),
+    "birth": ModelParameter(0.04),
+    "death": ModelParameter(0.085),
+    "initial_population": ModelParameter(100, integer=True, constant=True),
 }
 
 DIAGRAM = Compartments(

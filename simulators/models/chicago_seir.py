@@ -17,36 +17,36 @@ from __future__ import annotations
 from dataclasses import replace
 
 from trajecta.simulators.compartments import Compartments, Output, Transition
-from trajecta.simulators.model import Parameter
+from trajecta.simulators.model import ModelParameter
 
 _SHORTEST = 0.01
 
 PARAMETERS = {
-    "transmission": Parameter(1.02),  # Ki
-    "rate_asymptomatic": Parameter(0.4 / 3.95),  # Kl
-    "rate_presymptomatic": Parameter(0.6 / 3.95),  # Ks
-    "population": Parameter(2_456_274, 1, integer=True, constant=True),
-    "initial_infected": Parameter(10, integer=True, constant=True),
-    "contact_mar12": Parameter(0.7),
-    "contact_mar17": Parameter(0.25),
-    "contact_mar21": Parameter(0.09),
-    "contact_apr21": Parameter(0.07),
-    "contact_jun21": Parameter(0.11),
-    "asymptomatic_infectiousness": Parameter(0.8),
-    "detected_infectiousness": Parameter(0.15),
-    "fraction_severe": Parameter(0.08, 0, 1),
-    "time_to_symptoms": Parameter(2.95, _SHORTEST),
-    "time_to_hospital": Parameter(4.5, _SHORTEST),
-    "time_to_icu": Parameter(5.0, _SHORTEST),
-    "time_to_death": Parameter(5.0, _SHORTEST),
-    "recovery_asymptomatic": Parameter(9.0, _SHORTEST),
-    "recovery_mild": Parameter(9.0, _SHORTEST),
-    "recovery_hospital": Parameter(5.0, _SHORTEST),
-    "recovery_icu": Parameter(9.0, _SHORTEST),
-    "recovery_post_icu": Parameter(2.5, _SHORTEST),
-    "detection_delay_asymptomatic": Parameter(3.5, _SHORTEST),
-    "detection_delay_mild": Parameter(7.0, _SHORTEST),
-    "detection_delay_severe": Parameter(2.0, _SHORTEST),
+    "transmission": ModelParameter(1.02),  # Ki
+    "rate_asymptomatic": ModelParameter(0.4 / 3.95),  # Kl
+    "rate_presymptomatic": ModelParameter(0.6 / 3.95),  # Ks
+    "population": ModelParameter(2_456_274, 1, integer=True, constant=True),
+    "initial_infected": ModelParameter(10, integer=True, constant=True),
+    "contact_mar12": ModelParameter(0.7),
+    "contact_mar17": ModelParameter(0.25),
+    "contact_mar21": ModelParameter(0.09),
+    "contact_apr21": ModelParameter(0.07),
+    "contact_jun21": ModelParameter(0.11),
+    "asymptomatic_infectiousness": ModelParameter(0.8),
+    "detected_infectiousness": ModelParameter(0.15),
+    "fraction_severe": ModelParameter(0.08, 0, 1),
+    "time_to_symptoms": ModelParameter(2.95, _SHORTEST),
+    "time_to_hospital": ModelParameter(4.5, _SHORTEST),
+    "time_to_icu": ModelParameter(5.0, _SHORTEST),
+    "time_to_death": ModelParameter(5.0, _SHORTEST),
+    "recovery_asymptomatic": ModelParameter(9.0, _SHORTEST),
+    "recovery_mild": ModelParameter(9.0, _SHORTEST),
+    "recovery_hospital": ModelParameter(5.0, _SHORTEST),
+    "recovery_icu": ModelParameter(9.0, _SHORTEST),
+    "recovery_post_icu": ModelParameter(2.5, _SHORTEST),
+    "detection_delay_asymptomatic": ModelParameter(3.5, _SHORTEST),
+    "detection_delay_mild": ModelParameter(7.0, _SHORTEST),
+    "detection_delay_severe": ModelParameter(2.0, _SHORTEST),
 }
 
 _INPATIENTS = ("H1", "H2", "H3", "C2", "C3", "Hp")

@@ -18,22 +18,22 @@ from collections.abc import Mapping
 from trajecta.simulators.base import Array, Kind, SimulatorError
 from trajecta.simulators.digest import module_digest
 from trajecta.simulators.liberia import CENSUS, COUNTIES, synthesize
-from trajecta.simulators.model import Model, Parameter
+from trajecta.simulators.model import Model, ModelParameter
 from trajecta.simulators.schedule import Schedule
 
 PARAMETERS = {
-    "transmissibility": Parameter(5.5e-5, 0, 0.01),  # θ1
-    "hospital_delay": Parameter(6),  # θ3
-    "hospital_infectiousness": Parameter(0.45, 0, 10),  # θ4
-    "travel": Parameter(1, 0, 100),  # θ5
-    "household_minutes": Parameter(350, 0, 1440),
-    "place_minutes": Parameter(1000, 0, 1e5),
-    "community_minutes": Parameter(2200, 0, 1e5),
-    "travel_minutes": Parameter(450, 0, 1e5),
-    "response_strength": Parameter(0.65, 0, 1),
-    "response_cases": Parameter(1400, 1e-9),
-    "initial_infected": Parameter(10, integer=True, constant=True),  # θ2
-    "population": Parameter(CENSUS, 100, 1e8, integer=True, constant=True),
+    "transmissibility": ModelParameter(5.5e-5, 0, 0.01),  # θ1
+    "hospital_delay": ModelParameter(6),  # θ3
+    "hospital_infectiousness": ModelParameter(0.45, 0, 10),  # θ4
+    "travel": ModelParameter(1, 0, 100),  # θ5
+    "household_minutes": ModelParameter(350, 0, 1440),
+    "place_minutes": ModelParameter(1000, 0, 1e5),
+    "community_minutes": ModelParameter(2200, 0, 1e5),
+    "travel_minutes": ModelParameter(450, 0, 1e5),
+    "response_strength": ModelParameter(0.65, 0, 1),
+    "response_cases": ModelParameter(1400, 1e-9),
+    "initial_infected": ModelParameter(10, integer=True, constant=True),  # θ2
+    "population": ModelParameter(CENSUS, 100, 1e8, integer=True, constant=True),
 }
 
 _BY_COUNTY: dict[str, Kind] = {f"cases_{county.name}": "cumulative" for county in COUNTIES}

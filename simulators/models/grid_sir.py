@@ -18,18 +18,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from trajecta.simulators.base import Array, Change, Reseed
 from trajecta.simulators.digest import module_digest
-from trajecta.simulators.model import Model, Parameter
+from trajecta.simulators.model import Model, ModelParameter
 from trajecta.simulators.schedule import Schedule
 
 PARAMETERS = {
-    "ptrans": Parameter(0.1, 0, 1),
-    "death_rate": Parameter(0.05, 0, 1),
-    "recovery_days": Parameter(21, 0, 1e6),
-    "recovery_sd": Parameter(4, 0, 1e6),
-    "p_infected_initial": Parameter(0.0002, 0, 1, constant=True),
-    "population": Parameter(20_000, 1, 1e8, integer=True, constant=True),
-    "width": Parameter(80, 3, 10_000, integer=True, constant=True),
-    "height": Parameter(30, 3, 10_000, integer=True, constant=True),
+    "ptrans": ModelParameter(0.1, 0, 1),
+    "death_rate": ModelParameter(0.05, 0, 1),
+    "recovery_days": ModelParameter(21, 0, 1e6),
+    "recovery_sd": ModelParameter(4, 0, 1e6),
+    "p_infected_initial": ModelParameter(0.0002, 0, 1, constant=True),
+    "population": ModelParameter(20_000, 1, 1e8, integer=True, constant=True),
+    "width": ModelParameter(80, 3, 10_000, integer=True, constant=True),
+    "height": ModelParameter(30, 3, 10_000, integer=True, constant=True),
 }
 
 

@@ -11,18 +11,18 @@ import math
 
 from trajecta.simulators.base import Array
 from trajecta.simulators.digest import module_digest
-from trajecta.simulators.model import Model, Parameter
+from trajecta.simulators.model import Model, ModelParameter
 from trajecta.simulators.schedule import Schedule
 
 PARAMETERS = {
-    "consulting": Parameter(0.73, 1e-9, 1),  # x1
-    "growth_rate": Parameter(0.1044, 0, 2),  # x2
-    "infectious_period": Parameter(3.4492, 0.5),  # x3
-    "log_initial_rate": Parameter(-13.3521, -math.inf, 0, constant=True),  # x4
-    "summer_reduction": Parameter(0.33, 0, 1),  # x5
-    "holiday_reduction": Parameter(0.67, 0, 1),  # x6
-    "latent_period": Parameter(2.0, 0.5),
-    "population": Parameter(7_753_600, 1000, constant=True),
+    "consulting": ModelParameter(0.73, 1e-9, 1),  # x1
+    "growth_rate": ModelParameter(0.1044, 0, 2),  # x2
+    "infectious_period": ModelParameter(3.4492, 0.5),  # x3
+    "log_initial_rate": ModelParameter(-13.3521, -math.inf, 0, constant=True),  # x4
+    "summer_reduction": ModelParameter(0.33, 0, 1),  # x5
+    "holiday_reduction": ModelParameter(0.67, 0, 1),  # x6
+    "latent_period": ModelParameter(2.0, 0.5),
+    "population": ModelParameter(7_753_600, 1000, constant=True),
 }
 
 

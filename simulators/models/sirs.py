@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from trajecta.simulators.compartments import Compartments, Output, Transition
-from trajecta.simulators.model import Parameter
+from trajecta.simulators.model import ModelParameter
 
 PARAMETERS = {
-    "infection": Parameter(0.45),
-    "recovery": Parameter(0.25),
-    "waning": Parameter(0.025),
-    "population": Parameter(1000, 1, integer=True, constant=True),
-    "initial_infected": Parameter(5, integer=True, constant=True),
+    "infection": ModelParameter(0.45),
+    "recovery": ModelParameter(0.25),
+    "waning": ModelParameter(0.025),
+    "population": ModelParameter(1000, 1, integer=True, constant=True),
+    "initial_infected": ModelParameter(5, integer=True, constant=True),
 }
 
 DIAGRAM = Compartments(

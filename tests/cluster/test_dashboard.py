@@ -5,7 +5,7 @@ import subprocess
 
 from tests.campaigns import COMMAND, write_campaign
 from tests.cluster.support import wait_for
-from trajecta.pipeline.status import read_status
+from trajecta.pipeline.results.status import read_status
 
 # The first run to start fails, slowly enough that the second is sent alone. That one waits for one
 # file, and the rest for another.

@@ -67,10 +67,10 @@ def test_ctrl_c_reaches_only_the_driver_which_closes_in_silence(driver):
 
 def test_workers_die_with_a_killed_driver(driver):
     worker = psutil.Process(int(driver.stdout.readline()))
-    crew = worker.ppid()
+    group = worker.ppid()
     worker.suspend()  # so it cannot notice by itself
     driver.kill()
-    wait_for(lambda: not running(worker.pid) and not running(crew), seconds=25)
+    wait_for(lambda: not running(worker.pid) and not running(group), seconds=25)
 
 
 class TestOnePool:

@@ -10,7 +10,7 @@ from trajecta.cluster import KINDS, ClusterInputError, describe, settings_class
 from trajecta.cluster.roster import Member, Roll
 from trajecta.cluster.slurm.commands import job_name
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 
 Local, Slurm = KINDS["local"], KINDS["slurm"]
 

@@ -7,7 +7,13 @@ import pytest
 from scipy.special import expit
 
 from trajecta.emulators.designs import sobol
-from trajecta.emulators.history import Criteria, Runs, UnsuitableRuns, choose_emulator, fit_wave
+from trajecta.emulators.history import (
+    Criteria,
+    TrainingRuns,
+    UnsuitableRuns,
+    choose_emulator,
+    fit_wave,
+)
 from trajecta.emulators.history.bayes_linear import fit_bayes_linear
 from trajecta.emulators.history.modes import find_modes
 from trajecta.emulators.history.moments import fit_moments, sample_variances
@@ -106,7 +112,7 @@ def test_heavy_tails_lower_the_degrees_of_freedom_of_a_sample_variance():
 def test_counts_that_fall_to_zero_are_never_predicted_below_it():
     x, rng = design(20, 2, replicates=10)
     y = rng.poisson(100 * (x[:, :1] - 0.5).clip(min=0)).astype(float)
-    statistics = fit_wave(Runs.of(x, y), Criteria([]), kind="variance").emulators.statistics
+    statistics = fit_wave(TrainingRuns.of(x, y), Criteria([]), kind="variance").emulators.statistics
     found = statistics(rng.uniform(-0.2, 1.2, (300, 2)), 0)
     assert np.min(found["mean"]) >= 0
     assert np.min(found["variance"]) > 0
@@ -126,21 +132,21 @@ def test_counts_that_fall_to_zero_are_never_predicted_below_it():
 )
 def test_the_runs_choose_the_emulator(replicates, simulate, kind):
     x, rng = design(30, 2, replicates)
-    assert choose_emulator(Runs.of(x, simulate(x, rng))).kind == kind
+    assert choose_emulator(TrainingRuns.of(x, simulate(x, rng))).kind == kind
 
 
 def test_an_emulator_that_the_runs_cannot_support_is_refused():
     x, rng = design(10, 2)
     with pytest.raises(UnsuitableRuns, match="none of the points had replicates"):
-        choose_emulator(Runs.of(x, rng.normal(x)), "variance")
+        choose_emulator(TrainingRuns.of(x, rng.normal(x)), "variance")
     with pytest.raises(UnsuitableRuns, match="5 or more points, not 4"):
-        choose_emulator(Runs.of(x[:4], x[:4]))
+        choose_emulator(TrainingRuns.of(x[:4], x[:4]))
 
 
 def test_multistate_gives_way_to_variance_when_a_mode_is_hardly_seen():
     x, rng = design(10, 1, replicates=10)
     y = rng.normal(0, 1, (100, 1)) + 50 * (np.arange(100) < 3)[:, None]
-    choice = choose_emulator(Runs.of(x, y), "multistate")
+    choice = choose_emulator(TrainingRuns.of(x, y), "multistate")
     assert choice.kind == "variance"
     assert choice.reason.startswith("not multistate")
 
@@ -161,7 +167,7 @@ def test_labels_hold_where_only_one_mode_is_seen_and_the_modes_drift_past_each_o
 @pytest.fixture(scope="module")
 def multistate():
     x, rng = design(30, 2, replicates=60)
-    runs = Runs.of(x, outbreaks(x, rng)[0])
+    runs = TrainingRuns.of(x, outbreaks(x, rng)[0])
     return runs, fit_wave(runs, Criteria([])).emulators
 
 
@@ -195,7 +201,7 @@ def test_every_interval_holds_its_value_and_shares_stay_between_zero_and_one(mul
 def test_shuffling_the_runs_changes_nothing(multistate):
     runs, emulators = multistate
     order = np.random.default_rng(2).permutation(len(runs.x))
-    again = fit_wave(Runs.of(runs.x[order], runs.y[order]), Criteria([])).emulators
+    again = fit_wave(TrainingRuns.of(runs.x[order], runs.y[order]), Criteria([])).emulators
     np.testing.assert_equal(
         again.statistics(runs.x[::97], 0), emulators.statistics(runs.x[::97], 0)
     )

@@ -3,7 +3,13 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import optimize, stats
 
-from trajecta.emulators.calibration import Calibration, InputKernel, Observed, Response, Summaries
+from trajecta.emulators.calibration import (
+    Calibration,
+    InputKernel,
+    ObservedValues,
+    Response,
+    Summaries,
+)
 from trajecta.emulators.dynamic import (
     Discounts,
     DynamicEmulator,
@@ -114,7 +120,7 @@ def test_the_likelihood_equals_a_kalman_filter_across_gaps(emulator, lags):
             total += stats.norm.logpdf(data[t], mean[t] + state, np.sqrt(variance + noise))
             gain = 1 if lags == "observed" else variance / (variance + noise)
             state, variance = state + gain * (data[t] - mean[t] - state), (1 - gain) * variance
-    evidence = DynamicEvidence(emulator, Observed.at(STEPS, data[STEPS]), lags=lags)
+    evidence = DynamicEvidence(emulator, ObservedValues.at(STEPS, data[STEPS]), lags=lags)
     assert evidence.log_likelihood(x, np.array([[noise]]))[0] == pytest.approx(total)
 
 
@@ -124,7 +130,7 @@ def test_curves_past_the_data_are_the_conditional_normal(emulator):
     prior = uncertainty * emulator.root @ emulator.root.T
     gain = prior[:, STEPS] @ np.linalg.inv(prior[np.ix_(STEPS, STEPS)] + 1e-3 * np.eye(7))
     sds = np.sqrt(np.diag(prior - gain @ prior[STEPS]))
-    evidence = DynamicEvidence(emulator, Observed.at(STEPS, data))
+    evidence = DynamicEvidence(emulator, ObservedValues.at(STEPS, data))
     curves = evidence.curves(x.repeat(8000, 0), np.full((8000, 1), 1e-3), np.random.default_rng(5))
     scores = (curves.epidemic - mean - gain @ (data - mean[STEPS])) / sds
     np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.05)
@@ -135,7 +141,9 @@ def test_a_linear_simulator_gives_the_exact_student_posterior():
     x = np.linspace(0, 1, 10)[:, None]
     linear = fit(x, x * TIMES, order=1, style="paper", discounts=Discounts(0.001, 0.5))
     data = 0.4 * TIMES + np.random.default_rng(6).normal(0, 0.5, 15)
-    evidence = DynamicEvidence(linear, Observed.at(np.arange(15), data), noise=InverseGamma(2, 0.1))
+    evidence = DynamicEvidence(
+        linear, ObservedValues.at(np.arange(15), data), noise=InverseGamma(2, 0.1)
+    )
     draws = sample(Calibration([Uniform()], [evidence]).target, seed=7, chains=1, particles=200)
     slope = TIMES @ data / (TIMES @ TIMES)
     shape = 2 + 14 / 2
@@ -168,7 +176,9 @@ def test_counting_noise_keeps_small_counts_from_biasing_the_fit():
     errors = {True: [], False: []}
     for data in rng.poisson(means(0.5), (100, 15)).astype(float):
         for counts, found in errors.items():
-            evidence = DynamicEvidence(fitted, Observed.at(np.arange(15), data), counts=counts)
+            evidence = DynamicEvidence(
+                fitted, ObservedValues.at(np.arange(15), data), counts=counts
+            )
             found.append(grid[evidence.log_likelihood(grid, np.full((201, 1), 0.1)).argmax()] - 0.5)
     assert abs(np.mean(errors[True])) < 0.025 < abs(np.mean(errors[False]))
     assert np.std(errors[True]) < np.std(errors[False])
@@ -177,7 +187,7 @@ def test_counting_noise_keeps_small_counts_from_biasing_the_fit():
 def test_a_stochastic_simulators_scatter_widens_the_likelihood():
     rng, x = np.random.default_rng(8), np.linspace(0, 1, 12)[:, None]
     runs = (x * TIMES)[:, None] + rng.normal(0, 0.1, (12, 60, 1)) * TIMES
-    evidence = DynamicEvidence(fit(x, runs), Observed.at(np.arange(15), 0.5 * TIMES))
+    evidence = DynamicEvidence(fit(x, runs), ObservedValues.at(np.arange(15), 0.5 * TIMES))
     grid = np.linspace(0, 1, 201)
     weights = np.exp(evidence.log_likelihood(grid[:, None], np.full((201, 1), 1e-4)))
     assert np.sqrt(np.cov(grid, aweights=weights)) == pytest.approx(0.1, rel=0.2)

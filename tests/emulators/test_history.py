@@ -9,10 +9,10 @@ from scipy.stats import kstest
 from trajecta.emulators.designs import sobol
 from trajecta.emulators.history import (
     Criteria,
+    OutputTarget,
     Region,
-    Runs,
     Subject,
-    Target,
+    TrainingRuns,
     find_conflict,
     fit_wave,
     last_implausibility,
@@ -21,9 +21,9 @@ from trajecta.emulators.history import (
     usual_cutoff,
     waves_passed,
 )
-from trajecta.emulators.history.diagnostics import Check, judge
+from trajecta.emulators.history.diagnostics import Validation, judge
 from trajecta.emulators.history.implausibility import nth_maximum
-from trajecta.emulators.history.moments import Summaries
+from trajecta.emulators.history.moments import PointStatistics
 from trajecta.emulators.links import Belief, Link
 
 
@@ -33,8 +33,8 @@ def belief(values, sd):
 
 def check(simulated, emulated, sd, target=None):
     zeros = np.zeros(len(simulated))
-    summaries = Summaries(zeros[:, None], np.array(simulated, float), zeros)
-    return Check(summaries, belief(emulated, sd), target, zeros)
+    summaries = PointStatistics(zeros[:, None], np.array(simulated, float), zeros)
+    return Validation(summaries, belief(emulated, sd), target, zeros)
 
 
 def explore(inputs, implausibility, cutoff=3, seed=0):
@@ -44,9 +44,9 @@ def explore(inputs, implausibility, cutoff=3, seed=0):
 
 def test_implausibility_adds_every_variance_and_is_zero_inside_an_interval():
     spread = np.full(3, 16.0)
-    value = Target(10, 10, sd=2, discrepancy=2)
+    value = OutputTarget(10, 10, sd=2, discrepancy=2)
     assert value.implausibility(belief([0, 10, 25], 1), spread) == pytest.approx([2, 0, 3])
-    interval = Target(90, 110, single_run=False)
+    interval = OutputTarget(90, 110, single_run=False)
     assert interval.implausibility(belief([80, 95, 112], 2), spread) == pytest.approx([5, 0, 1])
 
 
@@ -71,22 +71,22 @@ def test_a_sound_emulator_passes_and_an_overconfident_one_is_widened_or_set_asid
 
 def test_ruling_out_one_point_that_the_simulator_accepts_fails_classification():
     simulated, emulated = [0.0] * 30, [0.0] * 29 + [4.5]
-    wrong = check(simulated, emulated, 1, Target(-1, 1))
+    wrong = check(simulated, emulated, 1, OutputTarget(-1, 1))
     assert wrong.failed == ["classification"]
     assert judge(wrong).widening == 1.25
 
 
 def test_errors_far_from_the_target_are_excused():
     simulated, emulated = [100, 200, 300, 400, 500], [110, 190, 320, 380, 530]
-    assert not check(simulated, emulated, 1, Target(0, 0, sd=1)).failed
+    assert not check(simulated, emulated, 1, OutputTarget(0, 0, sd=1)).failed
     assert check(simulated, emulated, 1).failed
 
 
 def test_an_emulator_that_fails_validation_rules_nothing_out():
     x, other = (sobol(20, 2, np.random.default_rng(seed)) for seed in (0, 1))
-    criteria, far = Criteria([Target(0.2, 0.3)]), np.array([[0.9, 0.5]])
+    criteria, far = Criteria([OutputTarget(0.2, 0.3)]), np.array([[0.9, 0.5]])
     sound, unsound = (
-        fit_wave(Runs.of(x, x[:, :1]), criteria, validation=Runs.of(other, truth))
+        fit_wave(TrainingRuns.of(x, x[:, :1]), criteria, validation=TrainingRuns.of(other, truth))
         for truth in (other[:, :1], 1 - other[:, :1])
     )
     assert sound.implausibility(far) > 3
@@ -98,9 +98,11 @@ def test_a_target_may_be_met_in_either_mode_but_only_where_that_mode_occurs():
     rng = np.random.default_rng(0)
     x = np.repeat(sobol(32, 2, rng), 100, axis=0)
     off = rng.random(len(x)) < expit(30 * (x[:, 0] - 0.6))
-    runs = Runs.of(x, rng.poisson(np.where(off, 300 + 400 * x[:, 1], 3))[:, None].astype(float))
+    runs = TrainingRuns.of(
+        x, rng.poisson(np.where(off, 300 + 400 * x[:, 1], 3))[:, None].astype(float)
+    )
     points = np.array([[0.6, 0.5], [0.6, 0.95], [0.05, 0.5]])
-    large, small = (fit_wave(runs, Criteria([Target(size, size, sd=1)])) for size in (500, 3))
+    large, small = (fit_wave(runs, Criteria([OutputTarget(size, size, sd=1)])) for size in (500, 3))
     assert (large.implausibility(points) < 3).tolist() == [True, False, False]
     assert (small.implausibility(points) < 3).all()
 
@@ -149,10 +151,10 @@ def test_waves_close_in_on_a_region_that_one_wave_cannot_resolve():
         return np.c_[np.sin(5 * x[:, 0]) + x[:, 1] ** 2, np.abs(x[:, 0] - x[:, 1] - 0.3) ** 1.5]
 
     rng, truth = np.random.default_rng(0), np.array([[0.2, 0.7]])
-    criteria = Criteria([Target(value, value, sd=3e-4) for value in simulate(truth)[0]])
+    criteria = Criteria([OutputTarget(value, value, sd=3e-4) for value in simulate(truth)[0]])
     x, region, waves, volumes = sobol(20, 2, rng), Region.cube(2, 2000, rng), [], []
     for _ in range(3):
-        waves.append(fit_wave(Runs.of(x, simulate(x)), criteria, earlier=waves))
+        waves.append(fit_wave(TrainingRuns.of(x, simulate(x)), criteria, earlier=waves))
         region = narrow(region, last_implausibility(waves), cutoff=3, size=300, rng=rng)
         volumes.append(region.volume)
         x = np.vstack([x, thin(region.points, 20, existing=x)])
@@ -162,8 +164,12 @@ def test_waves_close_in_on_a_region_that_one_wave_cannot_resolve():
 
 def test_an_empty_region_is_traced_to_the_targets_that_pull_apart():
     x = sobol(20, 2, np.random.default_rng(0))
-    targets = [Target(0.2, 0.2, sd=0.02), Target(0.5, 0.5, sd=0.2), Target(1.6, 1.6, sd=0.04)]
-    wave = fit_wave(Runs.of(x, np.c_[x, 2 * x[:, 0]]), Criteria(targets))
+    targets = [
+        OutputTarget(0.2, 0.2, sd=0.02),
+        OutputTarget(0.5, 0.5, sd=0.2),
+        OutputTarget(1.6, 1.6, sd=0.04),
+    ]
+    wave = fit_wave(TrainingRuns.of(x, np.c_[x, 2 * x[:, 0]]), Criteria(targets))
     region = explore(2, wave.implausibility)
     assert region.empty and region.volume == 0
     assert region.nearest[0] == pytest.approx(0.5, abs=0.01)

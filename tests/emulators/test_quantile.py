@@ -7,7 +7,7 @@ from trajecta.emulators.calibration import (
     Averaged,
     Calibration,
     InputKernel,
-    Observed,
+    ObservedValues,
     Response,
     Summaries,
     landmarks,
@@ -48,7 +48,7 @@ def emulator():
 
 
 def evidence_of(emulator, discrepancy):
-    observed = Observed.at(STEPS, DATA)
+    observed = ObservedValues.at(STEPS, DATA)
     return QuantileEvidence(emulator, observed, errors=CountErrors(), discrepancy=discrepancy)
 
 
@@ -178,7 +178,7 @@ def test_the_sampler_finds_the_posterior_that_quadrature_gives(emulator):
 def test_averaging_weighs_each_member_by_its_likelihood(emulator):
     near = evidence_of(emulator, None)
     far = QuantileEvidence(
-        emulator, Observed.at(STEPS, 1e5 * DATA), errors=CountErrors(), discrepancy=None
+        emulator, ObservedValues.at(STEPS, 1e5 * DATA), errors=CountErrors(), discrepancy=None
     )
     x, own = np.array([[0.3], [0.5], [0.4]]), np.array([[0.6, 1.0]] * 3)
     both = Averaged([far, near])

@@ -10,7 +10,7 @@ from trajecta.emulators.sampling import (
     InverseGamma,
     LogNormal,
     Normal,
-    Target,
+    TargetDensity,
     Uniform,
     advance,
     sample,
@@ -29,7 +29,7 @@ def banana(values):
     return -0.5 * ((values[:, 1] - values[:, 0] ** 2) / 0.05) ** 2 - 0.5 * values[:, 0] ** 2
 
 
-BANANA = Target([Uniform(-6, 6), Uniform(-2, 38)], banana)
+BANANA = TargetDensity([Uniform(-6, 6), Uniform(-2, 38)], banana)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_conjugate_posteriors_are_recovered(tries):
         share, rate = values.T
         return 7 * np.log(share) + 33 * np.log1p(-share) + 12 * np.log(rate) - 4 * rate
 
-    target = Target([Beta(2, 2), Gamma(3, 1)], log_likelihood)
+    target = TargetDensity([Beta(2, 2), Gamma(3, 1)], log_likelihood)
     draws = sample(target, seed=1, chains=2, draws=600, particles=100, tries=tries)
     assert_follows(draws[..., 0], stats.beta(9, 35))
     assert_follows(draws[..., 1], stats.gamma(15, scale=1 / 5))
@@ -74,7 +74,7 @@ def test_distant_modes_get_their_right_shares():
         squares = [(((values - centre) / 0.02) ** 2).sum(axis=1) for centre in (0.2, 0.8)]
         return np.logaddexp(np.log(0.25) - squares[0] / 2, np.log(0.75) - squares[1] / 2)
 
-    draws = sample(Target([Uniform()] * 3, log_likelihood), seed=3, chains=1, draws=800)
+    draws = sample(TargetDensity([Uniform()] * 3, log_likelihood), seed=3, chains=1, draws=800)
     assert np.mean(draws[..., 0] > 0.5) == pytest.approx(0.75, abs=0.06)
 
 
@@ -88,11 +88,11 @@ def test_a_chain_continued_from_its_arrays_equals_an_uninterrupted_one():
 
 
 def test_nan_is_never_visited():
-    target = Target([Uniform()], lambda values: np.where(values[:, 0] < 0.3, 0.0, np.nan))
+    target = TargetDensity([Uniform()], lambda values: np.where(values[:, 0] < 0.3, 0.0, np.nan))
     draws = sample(target, seed=5, chains=1, draws=400, particles=50)
     assert_follows(draws[..., 0], stats.uniform(0, 0.3))
 
 
 def test_a_likelihood_that_is_zero_everywhere_is_an_error():
     with pytest.raises(ValueError, match="zero at all"):
-        warm_up(Target([Uniform()], lambda values: np.full(len(values), -np.inf)), seed=6)
+        warm_up(TargetDensity([Uniform()], lambda values: np.full(len(values), -np.inf)), seed=6)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from trajecta.emulators.crn import NEW_SEED, Runs
-from trajecta.emulators.search import Search, Strategy, Target
+from trajecta.emulators.search import ObservedSeries, Search, Strategy
 from trajecta.emulators.search.components import Components
-from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, History
+from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, RunHistory
 from trajecta.emulators.search.refits import LONGEST_GAP, checkpoint
 from trajecta.emulators.search.thompson import best_addition
 from trajecta.pipeline.methods.search.findings import FORGETFUL, STEP
@@ -23,7 +23,7 @@ def curve(x, seed, times=TIMES):
 
 
 def searching(strategy=None, *, inputs=2, times=TIMES, **options):
-    return Search([Target(times, 0 * times, 0.05)], inputs, strategy, **options)
+    return Search([ObservedSeries(times, 0 * times, 0.05)], inputs, strategy, **options)
 
 
 def finish(search, runs, simulate=curve):
@@ -160,7 +160,7 @@ def test_identical_runs_and_wild_ones_leave_the_search_working():
 
 def test_the_emulator_sees_a_bounded_window_with_the_best_and_the_latest_runs():
     rng = np.random.default_rng(2)
-    history = History([Target(TIMES, 0 * TIMES, 0.05)], 2)
+    history = RunHistory([ObservedSeries(TIMES, 0 * TIMES, 0.05)], 2)
     runs = Runs(rng.random((5000, 2)), rng.integers(2000, size=5000))
     history.add(runs, [rng.normal(size=(5000, 4))])
     window = history.window()
@@ -173,7 +173,7 @@ def test_a_history_told_in_pieces_knows_what_one_told_at_once_does():
     rng = np.random.default_rng(4)
     runs, y = Runs(rng.random((900, 2)), rng.integers(300, size=900)), rng.normal(0, 0.1, (900, 4))
     y[rng.random(900) < 0.2] = np.nan
-    pieces, first = (History([Target(TIMES, 0 * TIMES, 0.05)], 2) for _ in range(2))
+    pieces, first = (RunHistory([ObservedSeries(TIMES, 0 * TIMES, 0.05)], 2) for _ in range(2))
     first.add(runs[:600], [y[:600]])
     for part in np.array_split(np.arange(900), 50):
         pieces.add(runs[part], [y[part]])
@@ -301,7 +301,9 @@ def test_refits_thin_out_but_never_stop():
 
 def test_a_sampled_misfit_is_that_of_the_sampled_scores():
     rng = np.random.default_rng(10)
-    history = History([Target(TIMES, 0 * TIMES, 0.05), Target(TIMES, 0 * TIMES, 0.1)], 2)
+    history = RunHistory(
+        [ObservedSeries(TIMES, 0 * TIMES, 0.05), ObservedSeries(TIMES, 0 * TIMES, 0.1)], 2
+    )
     history.add(Runs(rng.random((40, 2)), np.arange(40)), list(rng.normal(size=(2, 40, 4))))
     components = Components.of(history.window())
     mean, sd, normals = rng.normal(size=(3, 7, len(components.sizes)))
@@ -314,7 +316,9 @@ def test_a_few_components_give_the_distance_of_a_long_noisy_series():
     times = np.delete(np.linspace(0, 1, 365), np.s_[100:140])
     runs = Runs(rng.random((60, 2)), np.arange(60))
     y = np.array([curve(*job, times) for job in zip(runs.x, runs.seeds, strict=True)])
-    history = History([Target(times, 0 * times, 0.05), Target(TIMES, 0 * TIMES, 0.2)], 2)
+    history = RunHistory(
+        [ObservedSeries(times, 0 * times, 0.05), ObservedSeries(TIMES, 0 * TIMES, 0.2)], 2
+    )
     history.add(runs, [rng.normal(y, 0.04), y[:, :4]])
     window = history.window()
     components = Components.of(window)

@@ -6,7 +6,13 @@ from scipy.spatial.distance import pdist
 from scipy.stats import norm
 
 from trajecta.emulators.designs import sobol
-from trajecta.emulators.surface import Mixture, Surface, analyse, fit_surface, most_uncertain
+from trajecta.emulators.surface import (
+    PredictiveMixture,
+    Surface,
+    analyse,
+    fit_surface,
+    most_uncertain,
+)
 from trajecta.emulators.surface.sensitivity import sobol_indices
 
 
@@ -24,7 +30,7 @@ def surface():
 
 
 def test_a_mixture_has_the_moments_and_quantiles_of_its_parts():
-    mixture = Mixture(np.array([[0.0], [4.0]]), np.array([[1.0], [9.0]]))
+    mixture = PredictiveMixture(np.array([[0.0], [4.0]]), np.array([[1.0], [9.0]]))
     assert (*mixture.mean, *mixture.variance) == (2, 9)
     assert norm.cdf(mixture.quantile(0.9), [0, 4], [1, 3]).mean() == pytest.approx(0.9)
 

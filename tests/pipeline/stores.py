@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from tests.campaigns import read_group
-from trajecta.pipeline.runs import Jobs, Results, Status
+from trajecta.pipeline.core.runs import FinishedRuns, Jobs, Status
 from trajecta.pipeline.store.writer import StoreWriter, create_store, locked
 
 TIMES = np.arange(300.0)  # 256 runs to a chunk
@@ -28,7 +28,7 @@ def fill_under(lock, count):
     table.plan(Jobs(np.arange(count)[:, None] / 7, np.arange(count)))
     for runs in table.blocks(table.having(Status.PLANNED)):
         values = {"y": truth(table.seed[runs]), "z": -truth(table.seed[runs])}
-        table.record([Results(runs, runs * 1.0, runs * 1.0, "w", [""] * len(runs), values)])
+        table.record([FinishedRuns(runs, runs * 1.0, runs * 1.0, "w", [""] * len(runs), values)])
     store.save("results/latest", xr.Dataset({"count": count}, coords={"name": ["é"]}))
     table.trim()
     return notes

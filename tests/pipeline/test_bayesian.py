@@ -9,14 +9,14 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.space import Parameter
 from trajecta.pipeline.examples import write_example
 from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.methods.bayesian import emulation, posterior
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
 from trajecta.pipeline.methods.bayesian.posterior import UnitPrior
-from trajecta.pipeline.space import Parameter
 
 TIMES = np.arange(1.0, 13)
 TRUTH = {"rate": 0.3, "size": 40.0}

@@ -4,11 +4,11 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from trajecta.emulators.designs import maximin_latin_hypercube, sobol, symmetric_latin_hypercube
-from trajecta.pipeline.comparison import rescale, unscale
-from trajecta.pipeline.runs import fingerprints
-from trajecta.pipeline.seeds import FreshSeeds, nth_seeds
-from trajecta.pipeline.space import Parameter
-from trajecta.pipeline.summary import reduce_replicates
+from trajecta.pipeline.calibration.summary import reduce_replicates
+from trajecta.pipeline.core.runs import fingerprints
+from trajecta.pipeline.core.seeds import FreshSeeds, nth_seeds
+from trajecta.pipeline.core.space import Parameter
+from trajecta.pipeline.matching.comparison import rescale, unscale
 
 
 @pytest.mark.parametrize("design", [maximin_latin_hypercube, symmetric_latin_hypercube])

@@ -19,7 +19,8 @@ from tests.campaigns import (
     write_campaign,
     write_cases,
 )
-from trajecta.pipeline import Campaign, InputError, export, summary
+from trajecta.pipeline import Campaign, InputError, export
+from trajecta.pipeline.calibration import summary
 from trajecta.pipeline.store.columns import Column
 
 

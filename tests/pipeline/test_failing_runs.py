@@ -13,7 +13,7 @@ from tests.campaigns import assert_runs_are_true, read_group, wait_for, write_ca
 from trajecta.cluster.existing import Census
 from trajecta.pipeline import Campaign, InputError
 from trajecta.pipeline.execution import sandbox, watch
-from trajecta.pipeline.execution.model import Model
+from trajecta.pipeline.execution.model import BoundModel
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
 
 
@@ -23,7 +23,7 @@ def outcomes(misbehave, **limits):
     def simulator(params, seed, times):
         return misbehave() if seed == 2 else {"y": times + seed}
 
-    model = Model("test", simulator, [], {}, ["y"], np.arange(3.0))
+    model = BoundModel("test", simulator, [], {}, ["y"], np.arange(3.0))
     errors, values = [], []
     with contextlib.closing(Sandbox(Package.of(model, **limits))) as box:
         while (done := len(errors)) < 5:
@@ -83,7 +83,7 @@ def test_a_model_that_never_loads_is_timed_out(monkeypatch):
             return __import__("time").sleep, (600,)
 
     monkeypatch.setattr(sandbox, "WARM_UP_SECONDS", 0.2)
-    model = Model("test", Stuck(), [], {}, ["y"], np.arange(3.0))
+    model = BoundModel("test", Stuck(), [], {}, ["y"], np.arange(3.0))
     with contextlib.closing(Sandbox(Package.of(model, timeout=0.2))) as box:
         assert "Timed out" in box.run(np.zeros((1, 0)), np.array([1])).errors[0]
 

@@ -6,10 +6,10 @@ import pytest
 
 from tests.campaigns import read_group, write_campaign
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.examples import write_example
-from trajecta.pipeline.exporting import export
-from trajecta.pipeline.methods.history import History
+from trajecta.pipeline.methods.history import HistoryMatching
+from trajecta.pipeline.report.exporting import export
 
 RANGES = {"lambda": (0, 1), "mu": (0, 1)}
 
@@ -57,7 +57,9 @@ def test_waves_from_observations_resume_to_the_same_runs_and_region(tmp_path, cl
     assert 0 < whole["history/volume"][1] <= whole["history/volume"][0] < 0.6
 
     rate, size = (
-        History(campaign._study, campaign._reading()).sample_points(50, np.random.default_rng(0)).T
+        HistoryMatching(campaign._study, campaign._reading())
+        .sample_points(50, np.random.default_rng(0))
+        .T
     )
     assert np.abs(np.log(size * np.exp(5 * rate) / 45)).max() < 0.8
     predicted = campaign.predict({"rate": 0.3, "size": 10})
@@ -116,7 +118,9 @@ def test_an_empty_region_names_the_targets_in_conflict(tmp_path):
     warning = store.attrs["findings"]["warnings"][0]
     assert "in conflict are Y and Z" in warning or "in conflict are Z and Y" in warning
     with pytest.raises(InputError, match="region is empty"):
-        History(campaign._study, campaign._reading()).sample_points(1, np.random.default_rng(0))
+        HistoryMatching(campaign._study, campaign._reading()).sample_points(
+            1, np.random.default_rng(0)
+        )
 
 
 def test_an_emulator_that_fails_the_validation_file_is_set_aside_with_a_warning(tmp_path):
@@ -185,4 +189,4 @@ def test_the_birth_death_example_finds_the_band_in_which_the_rates_balance(tmp_p
 
 def test_the_sirs_example_is_valid_and_plans_three_waves(tmp_path):
     file = write_example("sirs", tmp_path)[0]
-    assert History.planned_runs(Campaign.from_file(file)._study) == 4500
+    assert HistoryMatching.planned_runs(Campaign.from_file(file)._study) == 4500

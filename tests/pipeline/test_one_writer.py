@@ -14,7 +14,7 @@ import pytest
 from tests.campaigns import snapshot, wait_for
 from tests.pipeline.stores import assert_true, fill, fill_under, truth
 from trajecta.pipeline import CampaignError, InputError
-from trajecta.pipeline.runs import Jobs, Results
+from trajecta.pipeline.core.runs import FinishedRuns, Jobs
 from trajecta.pipeline.store import lock as locking
 from trajecta.pipeline.store import presence
 from trajecta.pipeline.store.lock import SUCCESSION, StoreLock
@@ -79,7 +79,7 @@ def do_everything(lock):
         chunk = table.columns[name].read_chunk(0).copy()
         chunk[runs] = sign * truth(runs)
         staged[name].write_bytes(table.columns[name].encode(chunk))
-    table.record([Results(runs, np.ones(1), np.ones(1), "w", [""], staged=staged)])
+    table.record([FinishedRuns(runs, np.ones(1), np.ones(1), "w", [""], staged=staged)])
     store.set_attributes(findings={})
     store.remove("results")
 

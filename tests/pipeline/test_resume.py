@@ -19,7 +19,8 @@ from tests.campaigns import (
     wait_for,
     write_campaign,
 )
-from trajecta.pipeline import Campaign, closing, read_status
+from trajecta.pipeline import Campaign, read_status
+from trajecta.pipeline.results import status_text
 
 
 @contextlib.contextmanager
@@ -77,7 +78,7 @@ def test_killed_at_random_moments_a_search_keeps_every_run_and_each_equals_its_r
         status = read_status(store)
         if status.best_distance is not None:
             assert 0 < status.scored <= len(now)
-            lags = f"in the first {status.scored} run" in closing.summary(status)
+            lags = f"in the first {status.scored} run" in status_text.summary(status)
             assert lags == (status.scored < len(now))
 
     result = trajecta("run", file, *(f"--set={each}" for each in settings))

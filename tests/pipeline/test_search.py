@@ -7,11 +7,11 @@ import pytest
 from tests.campaigns import CASES, assert_runs_are_true, growth, read_group, write_campaign
 from tests.campaigns import write_cases as write_observed
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.execution.driver import Driver
-from trajecta.pipeline.exporting import export
-from trajecta.pipeline.methods.search import Search
-from trajecta.pipeline.runs import Status
+from trajecta.pipeline.calibration.driver import Driver
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Status
+from trajecta.pipeline.methods.search import TrajectorySearch
+from trajecta.pipeline.report.exporting import export
 
 SEARCH = {"method.name": "search", "method.runs": 40, "method.tolerance": 0.08, "design": {}}
 DOUBLE = {"times": [2, 5, 8], "values": [40, 90, 190], "kind": "level"}
@@ -106,14 +106,14 @@ def test_it_stops_at_the_wanted_number_of_distinct_matches(tmp_path, client):
 def test_a_thousand_free_workers_get_only_the_runs_that_results_can_guide(
     tmp_path, client, monkeypatch
 ):
-    ask, widths = Search.ask, []
+    ask, widths = TrajectorySearch.ask, []
 
     def ask_widely(method, free):
         jobs, table = ask(method, 1000), method._table
         widths.append((table.count(Status.DONE), table.count(Status.PLANNED) + len(jobs)))
         return jobs
 
-    monkeypatch.setattr(Search, "ask", ask_widely)
+    monkeypatch.setattr(TrajectorySearch, "ask", ask_widely)
     search = campaign(tmp_path, method__runs=150)
     search.run(client, quiet=True)
     assert search.status().done == 150

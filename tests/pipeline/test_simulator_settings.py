@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.config.simulator import SimulatorSettings
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.examples import write_example
-from trajecta.pipeline.simulator_settings import SimulatorSettings
 
 
 def test_a_range_of_times_includes_its_stop_and_does_not_drift():

@@ -11,7 +11,7 @@ import pytest
 from tests.campaigns import snapshot
 from tests.pipeline.stores import assert_true, fill, truth
 from trajecta.pipeline import CampaignError, InputError
-from trajecta.pipeline.runs import Jobs, Results
+from trajecta.pipeline.core.runs import FinishedRuns, Jobs
 from trajecta.pipeline.store import presence
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.store.writer import StoreWriter, locked
@@ -72,7 +72,7 @@ def test_values_are_on_the_disk_before_a_run_counts(store, monkeypatch):
         runs, one = table.plan(Jobs(np.array([[0.5]]), np.array([999]))), np.ones(1)
         monkeypatch.setattr(os, "fsync", note_flush)
         monkeypatch.setattr(os, "replace", note_rename)
-        table.record([Results(runs, one, one, "w", [""], {"y": truth(one), "z": truth(one)})])
+        table.record([FinishedRuns(runs, one, one, "w", [""], {"y": truth(one), "z": truth(one)})])
     assert flushed[:4] == [("file", "y"), ("folder", "y"), ("file", "z"), ("folder", "z")]
     assert flushed[-2:] == [("file", "status"), ("folder", "status")]
 
@@ -138,4 +138,4 @@ def test_a_store_from_a_newer_release_is_refused(store):
 def test_a_finished_run_is_never_rewritten(store):
     with locked(store) as lock, pytest.raises(ValueError, match="never rewritten"):
         table, _ = StoreWriter(lock).run_writer()
-        table.record([Results(np.array([3]), np.ones(1), np.ones(1), "w", ["error"])])
+        table.record([FinishedRuns(np.array([3]), np.ones(1), np.ones(1), "w", ["error"])])

@@ -6,10 +6,10 @@ import pytest
 
 from tests.campaigns import write_campaign
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.examples import write_example
-from trajecta.pipeline.exporting import export
 from trajecta.pipeline.methods.surface.summaries import Summary
+from trajecta.pipeline.report.exporting import export
 
 
 @pytest.mark.parametrize(

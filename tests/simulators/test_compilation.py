@@ -17,7 +17,7 @@ print(value, "cached" if _simulate.stats.cache_hits else "compiled")
 
 def test_describing_and_checking_a_model_never_imports_numba():
     code = """
-import sys, trajecta.pipeline.simulator_settings
+import sys, trajecta.pipeline.config.simulator
 from trajecta.simulators import BUILTINS, builtin
 for model in map(builtin, BUILTINS):
     model.validate({}, model.default_times), model.outputs, model.digest

@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import pytest
 
-from trajecta.pipeline.simulator_settings import SimulatorSettings
+from trajecta.pipeline.config.simulator import SimulatorSettings
 from trajecta.simulators import BUILTINS, Change, Reseed, SimulatorError
 
 TIMES = np.arange(41.0)

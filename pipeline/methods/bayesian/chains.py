@@ -8,8 +8,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 import xarray as xr
 
-from trajecta.emulators.sampling import Chain, Draws, Target, advance, warm_up
-from trajecta.pipeline.workspace import Workspace
+from trajecta.emulators.sampling import Chain, Draws, TargetDensity, advance, warm_up
+from trajecta.pipeline.calibration.session import Workspace
 
 SEGMENT = 500
 """Draws between checkpoints."""
@@ -35,7 +35,7 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class _Segment:
-    target: Target
+    target: TargetDensity
     effort: Effort
     start: Chain | int
     """A chain to continue, or the seed of a new one."""
@@ -56,7 +56,12 @@ class Chains:
     """
 
     def __init__(
-        self, workspace: Workspace, targets: Mapping[str, Target], effort: Effort, *, key: str
+        self,
+        workspace: Workspace,
+        targets: Mapping[str, TargetDensity],
+        effort: Effort,
+        *,
+        key: str,
     ) -> None:
         self._workspace, self._targets, self._effort, self._key = workspace, targets, effort, key
         self._slots = [(name, number) for name in targets for number in range(effort.chains)]

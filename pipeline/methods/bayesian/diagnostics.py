@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from trajecta.emulators.calibration import Summaries
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.observations import Series
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.space import Space
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400

@@ -11,13 +11,19 @@ import numpy as np
 import xarray as xr
 
 from trajecta.emulators.calibration import Band, Response, Summaries
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.summary import summarised_runs
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
 from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
-from trajecta.pipeline.methods.bayesian.recipe import BayesianSettings, E, Emulator, Recipe, digest
+from trajecta.pipeline.methods.bayesian.family import (
+    BayesianSettings,
+    E,
+    Emulator,
+    EmulatorFamily,
+    digest,
+)
 from trajecta.pipeline.methods.bayesian.training import Training, link_for, simulator_space
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.summary import summarised_runs
-from trajecta.pipeline.workspace import Workspace
 
 # Every evaluation of the hyperparameters' likelihood factors a matrix, so batches gain nothing.
 HYPERPARAMETER_EFFORT = Effort(chains=2, particles=100, tries=1)
@@ -37,13 +43,13 @@ def band(members: Sequence[Emulator], x: Array) -> Band:
 
 @dataclass(frozen=True, eq=False)
 class _Fit(Generic[E]):
-    recipe: Recipe[E]
+    family: EmulatorFamily[E]
     summaries: Summaries
     response: Response
     rng: np.random.Generator
 
     def run(self) -> E:
-        return self.recipe.fit(self.summaries, self.response, self.rng)
+        return self.family.fit(self.summaries, self.response, self.rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +58,7 @@ class Emulation(Generic[E]):
 
     workspace: Workspace
     settings: BayesianSettings
-    recipe: Recipe[E]
+    family: EmulatorFamily[E]
     output: str
 
     @property
@@ -84,7 +90,7 @@ class Emulation(Generic[E]):
         study = self.workspace.study
         link = link_for(self.settings, float(dataset["floor"]))
         response = Response(study.clock.times, study.outputs[self.output], link)
-        return self.recipe.from_dataset(dataset, response)
+        return self.family.from_dataset(dataset, response)
 
     def fit(self, training: Training, summaries: Summaries) -> None:
         """Fit and validate on the workers. The model is stored last, to mark the rest as whole."""
@@ -96,7 +102,7 @@ class Emulation(Generic[E]):
         held_out = [shuffled % folds == fold for fold in range(folds)]
         subsets = [summaries, *(summaries[~held] for held in held_out)]
         fits = [
-            _Fit(self.recipe, subset, response, study.rng("emulator", k))
+            _Fit(self.family, subset, response, study.rng("emulator", k))
             for k, subset in enumerate(subsets)
         ]
         fitted = dict(workspace.map(_Fit.run, fits, name="emulate"))
@@ -105,23 +111,23 @@ class Emulation(Generic[E]):
             validation = self._validation(training, summaries, response, held_out, bands)
             self._save("validation", validation)
         inputs = simulator_space(study).names
-        for name, dataset in self.recipe.exhibits(fitted[0], inputs, study.rng("exhibits")).items():
+        for name, dataset in self.family.exhibits(fitted[0], inputs, study.rng("exhibits")).items():
             self._save(name, dataset)
         members, attributes = self._draw_members(fitted[0])
-        model = self.recipe.to_dataset(members).assign(floor=response.link.floor)
+        model = self.family.to_dataset(members).assign(floor=response.link.floor)
         self._save("model", model.assign_attrs(attributes, key=self.key))
 
     def save_main_effects(self, centre: Array) -> None:
         """Sweep each input over its range, with the others at ``centre`` in the unit cube."""
         space, members = simulator_space(self.workspace.study), self.members
-        names = [*space.names, *self.recipe.FURTHER_INPUTS]
+        names = [*space.names, *self.family.FURTHER_INPUTS]
         steps = np.tile(np.linspace(0, 1, EFFECT_STEPS), (len(names), 1))
         steps[len(space) :] = np.linspace(0.05, 0.95, EFFECT_STEPS)
         settings = np.vstack([space.from_unit(steps[: len(space)].T).T, steps[len(space) :]])
         steps[: len(space)] = space.to_unit(settings[: len(space)].T).T
         points = np.where(np.eye(len(names), dtype=bool)[:, None], steps[..., None], centre)
         flat, response = points.reshape(-1, len(names)), members[0].response
-        linked = np.mean([self.recipe.curves_at(member, flat) for member in members], axis=0)
+        linked = np.mean([self.family.curves_at(member, flat) for member in members], axis=0)
         curves = response.natural(linked).reshape(*steps.shape, -1)
         effects = xr.Dataset(
             {
@@ -162,7 +168,7 @@ class Emulation(Generic[E]):
         if self.settings.hyperparameters == "fitted":
             return [fitted], {}
         self.workspace.say(f"Sampling the hyperparameters of {self.output}.")
-        blocks = enumerate(self.recipe.targets(fitted))
+        blocks = enumerate(self.family.targets(fitted))
         targets = {f"hyperparameters/{self.output}/{k}": target for k, target in blocks}
         chains = Chains(self.workspace, targets, HYPERPARAMETER_EFFORT, key=self.key)
         for length in HYPERPARAMETER_DRAWS:
@@ -173,7 +179,7 @@ class Emulation(Generic[E]):
         pooled = [block.reshape(-1, block.shape[-1]) for block in draws]
         chosen = np.linspace(0, len(pooled[0]) - 1, MEMBERS).astype(int)
         rng = self.workspace.study.rng("members")
-        members = [self.recipe.with_draw(fitted, [b[row] for b in pooled], rng) for row in chosen]
+        members = [self.family.with_draw(fitted, [b[row] for b in pooled], rng) for row in chosen]
         return members, {"r_hat": r_hat}
 
     def _validation(
@@ -202,7 +208,7 @@ class Emulation(Generic[E]):
             },
             coords={
                 "point": training.points,
-                "statistic": self.recipe.statistics,
+                "statistic": self.family.statistics,
                 "time": response.times,
                 "parameter": self.workspace.study.space.names,
             },

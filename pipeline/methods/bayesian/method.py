@@ -11,12 +11,15 @@ import numpy as np
 import xarray as xr
 
 from trajecta.emulators.calibration import Summaries
-from trajecta.pipeline.errors import InputError, suggest
-from trajecta.pipeline.methods.base import Findings, Prediction
+from trajecta.pipeline.calibration.method import Findings, Prediction
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.methods.bayesian import diagnostics
 from trajecta.pipeline.methods.bayesian.emulation import Emulation, band
+from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
 from trajecta.pipeline.methods.bayesian.posterior import GROUPS, Posterior
-from trajecta.pipeline.methods.bayesian.recipe import BayesianSettings, Recipe
 from trajecta.pipeline.methods.bayesian.training import (
     Training,
     points_needed,
@@ -24,30 +27,27 @@ from trajecta.pipeline.methods.bayesian.training import (
     to_unit,
 )
 from trajecta.pipeline.methods.ensemble import Ensemble
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.workspace import Workspace
 
 LEAST_DEFAULT_POINTS = 30
 
 
 class Bayesian(Ensemble, ABC):
-    """A subclass gives its ``Settings`` and the `Recipe` that is made from them."""
+    """A subclass gives its ``Settings`` and the `EmulatorFamily` that is made from them."""
 
     def __init__(self, study: Study, workspace: Workspace) -> None:
         super().__init__(study, workspace)
         self._settings = _settings(study)
-        self._recipe = self.recipe(self._settings)
+        self._family = self.family(self._settings)
 
     @classmethod
     @abstractmethod
-    def recipe(cls, settings: Any) -> Recipe[Any]: ...
+    def family(cls, settings: Any) -> EmulatorFamily[Any]: ...
 
     @classmethod
     def default_design(cls, study: Study) -> tuple[int, int]:
-        recipe = cls.recipe(_settings(study))
-        points = recipe.POINTS_PER_PARAMETER * len(simulator_space(study))
-        return max(points, LEAST_DEFAULT_POINTS), max(recipe.REPLICATES, recipe.replicates_needed)
+        family = cls.family(_settings(study))
+        points = family.POINTS_PER_PARAMETER * len(simulator_space(study))
+        return max(points, LEAST_DEFAULT_POINTS), max(family.REPLICATES, family.replicates_needed)
 
     @classmethod
     def check(cls, study: Study) -> None:
@@ -63,7 +63,7 @@ class Bayesian(Ensemble, ABC):
         if not self._posterior.is_stored:
             for group in GROUPS:
                 self._workspace.remove(group)
-        training = Training(self._workspace, self._settings, self._recipe)
+        training = Training(self._workspace, self._settings, self._family)
         summaries, warnings = self._varying(training)
         self._emulate(training, summaries)
         emulated = [self._emulations[output] for output in summaries]
@@ -97,7 +97,7 @@ class Bayesian(Ensemble, ABC):
             parts = vars(band(each.members, to_unit(self._study, x))).values()
             predictions += [
                 Prediction(each.output, name, self._study.clock.times, *(p[:, k] for p in parts))
-                for k, name in enumerate(self._recipe.statistics)
+                for k, name in enumerate(self._family.statistics)
             ]
         return predictions
 
@@ -121,13 +121,13 @@ class Bayesian(Ensemble, ABC):
 
     @cached_property
     def _emulations(self) -> dict[str, Emulation[Any]]:
-        stage = self._workspace, self._settings, self._recipe
+        stage = self._workspace, self._settings, self._family
         return {output: Emulation(*stage, output) for output in self._study.outputs}
 
     @cached_property
     def _posterior(self) -> Posterior:
         observed = {name: self._emulations[name] for name in sorted(self._study.comparison.series)}
-        return Posterior(self._workspace, self._settings, self._recipe, observed)
+        return Posterior(self._workspace, self._settings, self._family, observed)
 
     def _varying(self, training: Training) -> tuple[dict[str, Summaries], list[str]]:
         """The outputs that there is something to learn about, and warnings of what is left out."""
@@ -190,7 +190,7 @@ class Bayesian(Ensemble, ABC):
     def _cautions(self, training: Training, summaries: Mapping[str, Summaries]) -> Iterator[str]:
         for output, each in summaries.items():
             series = self._study.comparison.series.get(output)
-            yield from self._recipe.cautions(output, each, series.values if series else None)
+            yield from self._family.cautions(output, each, series.values if series else None)
             if series is None:
                 continue
             x = np.repeat(training.x, [len(runs) for runs in each.runs], axis=0)
@@ -204,7 +204,7 @@ class Bayesian(Ensemble, ABC):
 
     def _centre(self, posterior: xr.Dataset | None, output: str) -> Array:
         """The posterior mean of the emulator's inputs in the unit cube, or else its middle."""
-        space, further = simulator_space(self._study), self._recipe.FURTHER_INPUTS
+        space, further = simulator_space(self._study), self._family.FURTHER_INPUTS
         centre = np.full(len(space) + len(further), 0.5)
         if posterior is not None:
             for k, (name, parameter) in enumerate(space.parameters.items()):
@@ -217,7 +217,7 @@ class Bayesian(Ensemble, ABC):
     def _check_design(cls, study: Study) -> None:
         """Refuse a design that is too small before any of it is run."""
         settings, design = _settings(study), study.settings.design
-        recipe = cls.recipe(settings)
+        family = cls.family(settings)
         given = design.points if study.design_table is None else len(study.design_table)
         points, replicates = cls.default_design(study)
         points, replicates = given or points, design.replicates or replicates
@@ -227,14 +227,14 @@ class Bayesian(Ensemble, ABC):
             points = -(-settings.runs // replicates)
         elif settings.runs:
             replicates = max(replicates, settings.runs // points)
-        if replicates < recipe.replicates_needed:
+        if replicates < family.replicates_needed:
             key = "design.replicates" if design.replicates else "method.runs"
             raise InputError(
                 f"{key}: {replicates} replicates at each point are too few for method.quantiles, "
-                f"which needs at least {recipe.replicates_needed}. Raise it, ask for fewer and "
+                f"which needs at least {family.replicates_needed}. Raise it, ask for fewer and "
                 'less extreme quantiles, or use the method "dynamic".'
             )
-        if points < (fewest := points_needed(study, recipe, settings.folds)):
+        if points < (fewest := points_needed(study, family, settings.folds)):
             key = "design.file" if design.file else "design.points" if given else "method.runs"
             raise InputError(
                 f"{key}: {points} points are too few for the emulator, which needs at least "

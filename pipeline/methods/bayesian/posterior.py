@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from trajecta.emulators.calibration import Averaged, Calibration, Curves, Observed, landmarks
+from trajecta.emulators.calibration import Averaged, Calibration, Curves, ObservedValues, landmarks
 from trajecta.emulators.sampling import Draws
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.core.space import Parameter, Space
+from trajecta.pipeline.core.text import figure
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
 from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
-from trajecta.pipeline.methods.bayesian.recipe import BayesianSettings, Recipe, digest
+from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily, digest
 from trajecta.pipeline.methods.bayesian.training import reporting_parameters, simulator_space
 from trajecta.pipeline.observations import Series
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.space import Parameter, Space
-from trajecta.pipeline.wording import figure
-from trajecta.pipeline.workspace import Workspace
 
 GROUPS = ("posterior", "prior", "sample_stats", "posterior_predictive", "observed_data")
 AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
@@ -61,7 +61,7 @@ class _Reading:
 class Posterior:
     workspace: Workspace
     settings: BayesianSettings
-    recipe: Recipe[Any]
+    family: EmulatorFamily[Any]
     emulations: Mapping[str, Emulation[Any]]
     """Of each observed output."""
 
@@ -120,8 +120,8 @@ class Posterior:
         for output, emulation in self.emulations.items():
             series = study.comparison.series[output]
             values = series.values if self.settings.scale == "raw" else series.values.clip(min=0)
-            observed = Observed(values, _Reading(series, reporting), len(reporting))
-            each = [self.recipe.evidence(member, observed) for member in emulation.members]
+            observed = ObservedValues(values, _Reading(series, reporting), len(reporting))
+            each = [self.family.evidence(member, observed) for member in emulation.members]
             evidence.append(Averaged(each) if len(each) > 1 else each[0])
         return Calibration([UnitPrior(each) for each in self._space.parameters.values()], evidence)
 
@@ -193,7 +193,7 @@ class Posterior:
         for index, output in enumerate(self.emulations):
             curves = self._curves(index, values)
             variables[output] = (over_time, curves.epidemic)
-            if self.recipe.HAS_DISCREPANCY:
+            if self.family.HAS_DISCREPANCY:
                 variables[f"{output}_emulator"] = (over_time, curves.emulator)
                 variables[f"{output}_discrepancy"] = (over_time, curves.discrepancy)
             variables[f"{output}_observed"] = (

@@ -11,14 +11,14 @@ import numpy as np
 
 from trajecta.emulators.calibration import Response, Summaries
 from trajecta.emulators.links import Link
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.bayesian.recipe import BayesianSettings, Recipe
-from trajecta.pipeline.runs import Array, RunIds, fingerprints
-from trajecta.pipeline.space import Space
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.summary import summarised_runs
-from trajecta.pipeline.wording import counted
-from trajecta.pipeline.workspace import Workspace
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.summary import summarised_runs
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array, RunIds, fingerprints
+from trajecta.pipeline.core.space import Space
+from trajecta.pipeline.core.text import counted
+from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
 
 MOST_POINTS = 1000
 """A fit takes time in proportion to the cube of this."""
@@ -43,9 +43,9 @@ def to_unit(study: Study, x: Array) -> Array:
     return space.to_unit(x[:, [study.space.names.index(name) for name in space.names]])
 
 
-def points_needed(study: Study, recipe: Recipe[Any], folds: int) -> int:
+def points_needed(study: Study, family: EmulatorFamily[Any], folds: int) -> int:
     """Enough to fit the emulator even with a fold held out."""
-    fewest = recipe.points_needed(len(simulator_space(study)))
+    fewest = family.points_needed(len(simulator_space(study)))
     return math.ceil(fewest * folds / (folds - 1)) if folds else fewest
 
 
@@ -53,15 +53,15 @@ def points_needed(study: Study, recipe: Recipe[Any], folds: int) -> int:
 class Training:
     workspace: Workspace
     settings: BayesianSettings
-    recipe: Recipe[Any]
+    family: EmulatorFamily[Any]
 
     @cached_property
     def points(self) -> RunIds:
         """The rows of the summary that are used."""
-        workspace, needed = self.workspace, self.recipe.replicates_needed
+        workspace, needed = self.workspace, self.family.replicates_needed
         counts = workspace.summary()["count"].to_numpy()
         usable = np.flatnonzero(counts >= needed)
-        fewest = points_needed(workspace.study, self.recipe, self.settings.folds)
+        fewest = points_needed(workspace.study, self.family, self.settings.folds)
         if len(usable) < fewest:
             raise InputError(self._shortage(counts, len(usable), fewest))
         if len(usable) > MOST_POINTS:
@@ -77,7 +77,7 @@ class Training:
 
     def left_out(self) -> list[str]:
         counts = self.workspace.summary()["count"].to_numpy()
-        needed, notes = self.recipe.replicates_needed, []
+        needed, notes = self.family.replicates_needed, []
         if thin := int(np.sum(counts < needed)):
             notes.append(
                 f"The emulator leaves out {counted(thin, 'point')} with fewer than {needed} "
@@ -96,7 +96,7 @@ class Training:
         return Summaries(
             x=to_unit(workspace.study, self.x),
             counts=summary["count"].to_numpy().astype(np.float64),
-            curves=self.recipe.curves_of(summary, output).to_numpy(),
+            curves=self.family.curves_of(summary, output).to_numpy(),
             runs=np.split(values, np.cumsum([len(runs) for runs in self._runs[:-1]])),
         )
 
@@ -135,7 +135,7 @@ class Training:
             )
         return (
             f"{'simulator.runs' if imported else 'design.replicates'}: method.quantiles needs at "
-            f"least {self.recipe.replicates_needed} replicates at each of {fewest} points, and "
+            f"least {self.family.replicates_needed} replicates at each of {fewest} points, and "
             f"{usable} have that many (the median is {np.median(counts):g}). Add replicates, ask "
             'for fewer and less extreme quantiles, or use the method "dynamic".'
         )

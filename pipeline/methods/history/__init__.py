@@ -1,5 +1,5 @@
 """History matching in waves."""
 
-from trajecta.pipeline.methods.history.method import History
+from trajecta.pipeline.methods.history.method import HistoryMatching
 
-__all__ = ["History"]
+__all__ = ["HistoryMatching"]

@@ -12,19 +12,19 @@ import numpy as np
 from trajecta.emulators.history import Wave, waves_passed
 from trajecta.emulators.history.emulators import IDENTICAL
 from trajecta.emulators.history.moments import FEWEST_POINTS
-from trajecta.pipeline.design import design_jobs, replicate
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.base import Findings, MethodSettings, Prediction
+from trajecta.pipeline.calibration.design import design_jobs, replicate
+from trajecta.pipeline.calibration.method import Findings, MethodSettings, Prediction
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array, Jobs, RunIds, Status
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.methods.emulating import fair_runs, unit_points, write_next_design
 from trajecta.pipeline.methods.history import sentences
 from trajecta.pipeline.methods.history.problem import Problem
 from trajecta.pipeline.methods.history.records import Record, overview
 from trajecta.pipeline.methods.history.settings import HistorySettings, settings_of
 from trajecta.pipeline.methods.history.waves import Waves
-from trajecta.pipeline.runs import Array, Jobs, RunIds, Status
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.wording import counted
-from trajecta.pipeline.workspace import Workspace
 
 POINTS_PER_PARAMETER = 10
 FEWEST_DEFAULT_POINTS = 20
@@ -32,7 +32,7 @@ REPLICATES = 10
 WAVES = 5
 
 
-class History:
+class HistoryMatching:
     Settings: ClassVar[type[MethodSettings]] = HistorySettings
 
     def __init__(self, study: Study, workspace: Workspace) -> None:

@@ -8,14 +8,14 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from trajecta.emulators.history import Criteria, Runs, Target, usual_cutoff
-from trajecta.pipeline.errors import InputError
+from trajecta.emulators.history import Criteria, OutputTarget, TrainingRuns, usual_cutoff
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array, RunIds, fingerprints
 from trajecta.pipeline.methods.emulating import known_output, time_index, unit_points
 from trajecta.pipeline.methods.history.settings import settings_of
 from trajecta.pipeline.observations import Series
-from trajecta.pipeline.runs import Array, RunIds, fingerprints
 from trajecta.pipeline.store.table import RunTable
-from trajecta.pipeline.study import Study
 from trajecta.pipeline.tables import read_runs
 
 # Neighbouring times say much the same, and each target is one more chance to rule out the truth.
@@ -35,7 +35,7 @@ class Quantity:
     """Among the run's times or, if ``observed``, among those of the output's series."""
     observed: bool = False
     """Whether it is the run as the series would report it, not the output itself."""
-    target: Target | None = None
+    target: OutputTarget | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Problem:
         others = [name for name in study.outputs if name not in targeted]
         return replace(self, quantities=_plain(study, others, sorted(nearest)))
 
-    def stored_runs(self, table: RunTable, runs: RunIds) -> Runs:
+    def stored_runs(self, table: RunTable, runs: RunIds) -> TrainingRuns:
         blocks = [
             self._columns(
                 table.x[block], {name: table.trajectories(name, block) for name in table.outputs}
@@ -83,9 +83,9 @@ class Problem:
             for block in table.blocks(runs)
         ]
         x, y, traits = (np.vstack(column) for column in zip(*blocks, strict=True))
-        return Runs.of(unit_points(self.study.space, x, key="simulator.runs"), y, traits)
+        return TrainingRuns.of(unit_points(self.study.space, x, key="simulator.runs"), y, traits)
 
-    def validation_runs(self, warn: Callable[[str], object]) -> Runs | None:
+    def validation_runs(self, warn: Callable[[str], object]) -> TrainingRuns | None:
         study, file = self.study, settings_of(self.study).validation
         if file is None:
             return None
@@ -109,9 +109,9 @@ class Problem:
         if not whole.any():
             raise InputError(f"method.validation: every run in {file} lacks some of its values.")
         x, y, traits = self._columns(read.x[whole], {n: v[whole] for n, v in read.values.items()})
-        return Runs.of(unit_points(study.space, x, key="method.validation"), y, traits)
+        return TrainingRuns.of(unit_points(study.space, x, key="method.validation"), y, traits)
 
-    def recipe(self, validation: Runs | None) -> str:
+    def recipe(self, validation: TrainingRuns | None) -> str:
         """Everything but the runs that a wave depends on. A change starts the waves afresh."""
         study, criteria = self.study, self.criteria
         observed = {each.output for each in self.quantities if each.observed}
@@ -168,11 +168,11 @@ def _observed(study: Study) -> Iterator[Quantity]:
 
 def _target(
     study: Study, low: float, high: float, *, sd: float, discrepancy: float | None
-) -> Target:
+) -> OutputTarget:
     settings = settings_of(study)
     if discrepancy is None:
         discrepancy = settings.discrepancy * abs(low + high) / 2
-    return Target(low, high, sd, discrepancy, single_run=settings.match == "run")
+    return OutputTarget(low, high, sd, discrepancy, single_run=settings.match == "run")
 
 
 def _plain(study: Study, outputs: Sequence[str], steps: Sequence[int]) -> list[Quantity]:

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from trajecta.emulators.history import Region, Subject, Wave, waves_passed
-from trajecta.emulators.history.diagnostics import Check
+from trajecta.emulators.history.diagnostics import Validation
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.core.runs import Array, RunIds
 from trajecta.pipeline.methods.emulating import Slices
 from trajecta.pipeline.methods.history.problem import Problem
-from trajecta.pipeline.runs import Array, RunIds
-from trajecta.pipeline.workspace import Workspace
 
 GROUPS = ("waves", "wave_diagnostics", "wave_maps")
 MOST_MAPPED_TARGETS = 12
@@ -148,7 +148,7 @@ def _describe(problem: Problem, wave: Wave, subject: Subject) -> dict[str, Any]:
     }
 
 
-def _check_columns(problem: Problem, index: int, check: Check) -> dict[str, Any]:
+def _check_columns(problem: Problem, index: int, check: Validation) -> dict[str, Any]:
     by_emulator, by_runs = check.implausibilities
     return {
         "of_emulator": np.full(len(check.errors), index),

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from trajecta.emulators.history import Subject, Wave, find_conflict
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.methods.history.problem import Problem, Quantity
 from trajecta.pipeline.methods.history.records import Record, mode_names
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.wording import counted
 
 MOST_NAMED = 6
 

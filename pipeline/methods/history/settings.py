@@ -6,8 +6,8 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from trajecta.pipeline.methods.base import MethodSettings
-from trajecta.pipeline.study import Study
+from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.study import Study
 
 
 class HistorySettings(MethodSettings):

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from trajecta.emulators.history import (
     Criteria,
     Region,
-    Runs,
+    TrainingRuns,
     UnsuitableRuns,
     Wave,
     fit_wave,
@@ -19,14 +19,14 @@ from trajecta.emulators.history import (
     narrow,
     thin,
 )
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array, RunIds
 from trajecta.pipeline.methods.emulating import fit_each
 from trajecta.pipeline.methods.history import sentences
 from trajecta.pipeline.methods.history.problem import Problem
 from trajecta.pipeline.methods.history.records import Record, load_records, save_wave
 from trajecta.pipeline.methods.history.settings import settings_of
-from trajecta.pipeline.runs import Array, RunIds
-from trajecta.pipeline.workspace import Workspace
 
 SCREENED_POINTS = 10_000
 REGION_POINTS = 2000
@@ -93,7 +93,11 @@ class Waves:
         return self._fit(stored, self.problem.criteria, self._fitted, self._validation)
 
     def _fit(
-        self, runs: Runs, criteria: Criteria, earlier: Sequence[Wave], validation: Runs | None
+        self,
+        runs: TrainingRuns,
+        criteria: Criteria,
+        earlier: Sequence[Wave],
+        validation: TrainingRuns | None,
     ) -> Wave:
         kind = settings_of(self._study).emulator
         try:

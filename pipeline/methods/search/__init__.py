@@ -1,5 +1,5 @@
 """Trajectory search: a design, then (x, seed) pairs proposed whenever workers come free."""
 
-from trajecta.pipeline.methods.search.method import Search
+from trajecta.pipeline.methods.search.method import TrajectorySearch
 
-__all__ = ["Search"]
+__all__ = ["TrajectorySearch"]

@@ -8,12 +8,12 @@ import numpy as np
 
 from trajecta.emulators.search import Search
 from trajecta.emulators.search.surrogates import AdditiveSurrogate
-from trajecta.pipeline.comparison import unscale
-from trajecta.pipeline.methods.base import Findings
+from trajecta.pipeline.calibration.method import Findings
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.core.runs import RunIds
+from trajecta.pipeline.core.text import counted
+from trajecta.pipeline.matching.comparison import unscale
 from trajecta.pipeline.methods.search.results import pareto_set
-from trajecta.pipeline.runs import RunIds
-from trajecta.pipeline.wording import counted
-from trajecta.pipeline.workspace import Workspace
 
 STEP = 0.02
 FORGETFUL = 0.5
@@ -33,8 +33,8 @@ def describe(workspace: Workspace, search: Search, *, stopped: str | None) -> Fi
     if members := len(pareto_set(workspace)):
         lines.append(f"The Pareto set holds {counted(members, 'run')}.")
         next_steps.append("trajecta export {store} --what pareto   # the best compromises")
-    closest = workspace.scores.closest(CLOSEST)
-    if len(closest) and workspace.scores.misfit[closest[0]] > 1:
+    closest = workspace.matching.closest(CLOSEST)
+    if len(closest) and workspace.matching.misfit[closest[0]] > 1:
         warnings += _misses(workspace, int(closest[0]))
         warnings += [
             f"The closest runs press {name} against its {side} bound, {bound:g}. If that can "
@@ -42,7 +42,7 @@ def describe(workspace: Workspace, search: Search, *, stopped: str | None) -> Fi
             for name, side, bound in _pressed(workspace, closest)
         ]
         next_steps.append(_looser_tolerance(workspace, closest))
-    elif len(matches := workspace.scores.matches()) >= CLOSEST:
+    elif len(matches := workspace.matching.matches()) >= CLOSEST:
         lines += [
             f"Most matches have {name} at its {side} bound, {bound:g}. The data may allow other "
             "values too, which a forecast from these matches would leave out."
@@ -83,7 +83,7 @@ def _misses(workspace: Workspace, run: int) -> Iterator[str]:
     """For each series that the closest run misses, the times that count most against it."""
     comparison, clock = workspace.study.comparison, workspace.study.clock
     simulated = comparison.simulated(workspace.runs, np.array([run]))
-    limits = zip(workspace.scores.distances[run], comparison.tolerances, strict=True)
+    limits = zip(workspace.matching.distances[run], comparison.tolerances, strict=True)
     for (name, observed), (distance, limit) in zip(
         comparison.observed().items(), limits, strict=True
     ):
@@ -118,7 +118,7 @@ def _looser_tolerance(workspace: Workspace, closest: RunIds) -> str:
     comparison = workspace.study.comparison
     # Rounding to three figures must not undercut the distances.
     needed = np.maximum(
-        1.005 * workspace.scores.distances[closest].max(axis=0), comparison.tolerances
+        1.005 * workspace.matching.distances[closest].max(axis=0), comparison.tolerances
     )
     value = f"{needed[0]:.3g}"
     if len(needed) > 1:

@@ -13,21 +13,21 @@ from threadpoolctl import ThreadpoolController
 
 from trajecta.emulators import search
 from trajecta.emulators.crn import NEW_SEED, Runs
-from trajecta.pipeline.design import SeedPolicy, design_jobs, design_size
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.base import Findings, MethodSettings, Prediction
+from trajecta.pipeline.calibration.design import SeedPolicy, design_jobs, design_size
+from trajecta.pipeline.calibration.method import Findings, MethodSettings, Prediction
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import PROPOSED, Array, Jobs, RunIds, Status, fingerprints
+from trajecta.pipeline.core.text import counted, timespan
 from trajecta.pipeline.methods.search import findings, results
 from trajecta.pipeline.methods.search.settings import SearchSettings
-from trajecta.pipeline.runs import PROPOSED, Array, Jobs, RunIds, Status, fingerprints
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.wording import counted, timespan
-from trajecta.pipeline.workspace import Workspace
 
 # Enough for the driver to tell a bad corner of the design from a model that never works.
 OPENING_RUNS = 12
 
 
-class Search:
+class TrajectorySearch:
     Settings: ClassVar[type[MethodSettings]] = SearchSettings
 
     def __init__(self, study: Study, workspace: Workspace) -> None:
@@ -35,8 +35,11 @@ class Search:
         self._settings = settings = cast(SearchSettings, study.settings.method)
         comparison = study.comparison
         series = zip(comparison.observed().items(), comparison.tolerances.tolist(), strict=True)
-        self._search = search.Search(
-            [search.Target(comparison.series[name].times, y, limit) for (name, y), limit in series],
+        self._search = search.TrajectorySearch(
+            [
+                search.ObservedSeries(comparison.series[name].times, y, limit)
+                for (name, y), limit in series
+            ],
             len(study.space),
             settings.strategy(study.space.names),
             snap=study.space.snap,

@@ -9,17 +9,17 @@ import xarray as xr
 from trajecta.emulators.crn import Runs
 from trajecta.emulators.crn.moments import SeedMoments
 from trajecta.emulators.search import FEWEST_RUNS
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.base import Prediction
-from trajecta.pipeline.runs import PROPOSED, Array, RunIds, Status
-from trajecta.pipeline.workspace import Workspace
+from trajecta.pipeline.calibration.method import Prediction
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import PROPOSED, Array, RunIds, Status
 
 TRAINING_RUNS = 400
 
 
 def pareto_set(workspace: Workspace) -> RunIds:
     """The runs that no other beats on every series, best compromise first."""
-    scores = workspace.scores
+    scores = workspace.matching
     runs = scores.closest(len(scores.misfit))
     if len(workspace.study.comparison.series) < 2 or not len(runs):
         return runs[:0]
@@ -35,7 +35,7 @@ def save_pareto_set(workspace: Workspace) -> None:
     members = xr.Dataset(
         {
             "run": ("member", runs),
-            "distance": (("member", "output"), workspace.scores.distances[runs]),
+            "distance": (("member", "output"), workspace.matching.distances[runs]),
             "seed": ("member", table.seed[runs]),
             "x": (("member", "parameter"), table.x[runs]),
         },

@@ -8,9 +8,9 @@ from pydantic import Field, PositiveInt, model_validator
 
 from trajecta.cluster.units import Seconds
 from trajecta.emulators.search import Emulator, Goal, Strategy
-from trajecta.pipeline.errors import InputError, suggest
-from trajecta.pipeline.methods.base import MethodSettings
-from trajecta.pipeline.section import key_error
+from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.section import key_error
 
 
 class SearchSettings(MethodSettings):

@@ -13,9 +13,13 @@ from threadpoolctl import threadpool_limits
 
 from trajecta.emulators.designs import sobol
 from trajecta.emulators.surface import Surface, fit_surface, most_uncertain
-from trajecta.pipeline.design import design_jobs, design_size, replicate
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.base import Findings, MethodSettings, Prediction
+from trajecta.pipeline.calibration.design import design_jobs, design_size, replicate
+from trajecta.pipeline.calibration.method import Findings, MethodSettings, Prediction
+from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array, Jobs, RunIds, Status
+from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.methods.emulating import fair_runs, fit_each, unit_points, write_next_design
 from trajecta.pipeline.methods.surface.records import Data, fit_and_describe, is_current, surface_of
 from trajecta.pipeline.methods.surface.summaries import (
@@ -24,10 +28,6 @@ from trajecta.pipeline.methods.surface.summaries import (
     settings_of,
     summaries_of,
 )
-from trajecta.pipeline.runs import Array, Jobs, RunIds, Status
-from trajecta.pipeline.study import Study
-from trajecta.pipeline.wording import counted
-from trajecta.pipeline.workspace import Workspace
 
 POINTS_PER_PARAMETER = 5
 FEWEST_POINTS = 3

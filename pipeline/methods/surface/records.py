@@ -10,11 +10,11 @@ import xarray as xr
 
 from trajecta.emulators.gp import Replicates
 from trajecta.emulators.surface import Sensitivity, Surface, analyse, fit_surface
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.emulating import Slices
 from trajecta.pipeline.methods.surface.summaries import Summary
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.space import Space
 
 BANDS = (0.05, 0.5, 0.95)
 

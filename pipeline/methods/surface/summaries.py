@@ -9,13 +9,13 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
-from trajecta.pipeline.errors import InputError
-from trajecta.pipeline.methods.base import MethodSettings
+from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.errors import InputError
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.core.section import Section, key_error
 from trajecta.pipeline.methods.emulating import known_output, time_index
 from trajecta.pipeline.observations.settings import Moment
-from trajecta.pipeline.runs import Array
-from trajecta.pipeline.section import Section, key_error
-from trajecta.pipeline.study import Study
 from trajecta.simulators import Kind
 
 Statistic = Literal["peak_time", "peak_size", "final_size", "value"]

@@ -3,7 +3,7 @@
 One that the store has no results for raises `InputError`.
 """
 
-from trajecta.pipeline.report.figures.bayesian import (
+from trajecta.pipeline.methods.bayesian.figures import (
     basis,
     curve_effects,
     discrepancy,
@@ -12,19 +12,25 @@ from trajecta.pipeline.report.figures.bayesian import (
     posterior_peaks,
     posterior_predictive,
 )
+from trajecta.pipeline.methods.history.figures import (
+    emulator_maps,
+    implausibility,
+    regions,
+    wave_diagnostics,
+    waves,
+)
+from trajecta.pipeline.methods.surface.figures import (
+    grid_spread,
+    main_effects,
+    response_surface,
+    sensitivity,
+)
 from trajecta.pipeline.report.figures.forecasts import (
     backtest,
     forecast,
     overview,
     peaks,
     scenarios,
-)
-from trajecta.pipeline.report.figures.history import (
-    emulator_maps,
-    implausibility,
-    regions,
-    wave_diagnostics,
-    waves,
 )
 from trajecta.pipeline.report.figures.parameters import (
     parameter_pairs,
@@ -36,12 +42,6 @@ from trajecta.pipeline.report.figures.runs import (
     progress,
     quantile_fans,
     trajectories,
-)
-from trajecta.pipeline.report.figures.surfaces import (
-    grid_spread,
-    main_effects,
-    response_surface,
-    sensitivity,
 )
 from trajecta.pipeline.report.figures.work import worker_use
 

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from trajecta.pipeline.forecast.outlook import Outlook
-from trajecta.pipeline.forecast.periods import coarsened, grid
+from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.forecast.stored import Forecast
+from trajecta.pipeline.observations.amounts import coarsened, grid
 from trajecta.pipeline.observations.series import Kind, Series
-from trajecta.pipeline.report import style
+from trajecta.pipeline.plotting import style
 from trajecta.pipeline.report.figures.runs import draw_series
-from trajecta.pipeline.report.results import Results, Source, chosen
-from trajecta.pipeline.runs import Array
+from trajecta.pipeline.results.view import Results, Source, chosen
 
 MOST_PANELS = 6
 RECENT_PERIODS = 4
@@ -26,12 +26,12 @@ Look = tuple[str, dict[str, str]]
 def forecast(store: Source, *, output: str | None = None) -> Figure:
     """The baseline forecast with its intervals, and the data."""
     results = Results.of(store)
-    outlook = results.outlook
-    ordered = list(dict.fromkeys([*outlook.main_outputs, *outlook.outputs]))
+    forecast = results.forecast
+    ordered = list(dict.fromkeys([*forecast.main_outputs, *forecast.outputs]))
     names = [chosen(output, ordered, "output")] if output else ordered
     first = names[0]
     views = [(first, "whole"), (first, "recent")]
-    views += [(first, "total")] * (outlook.kind(first) == "cumulative")
+    views += [(first, "total")] * (forecast.kind(first) == "cumulative")
     views += [(name, "whole") for name in names[1:]]
     figure, panels = style.panels(min(len(views), MOST_PANELS), height=3)
     for axes, (name, view) in zip(panels, views, strict=False):
@@ -45,17 +45,17 @@ def forecast(store: Source, *, output: str | None = None) -> Figure:
 def scenarios(store: Source, *, output: str | None = None) -> Figure:
     """Each scenario's course, and its paired difference from the baseline, with 90% intervals."""
     results = Results.of(store)
-    outlook = results.outlook
-    if len(outlook.scenarios) < 2:
+    forecast = results.forecast
+    if len(forecast.scenarios) < 2:
         raise results.lacks("scenario")
-    names = _outputs(outlook, output)
+    names = _outputs(forecast, output)
     figure, panels = style.panels(2 * len(names))
     for name, left, right in zip(names, panels[::2], panels[1::2], strict=True):
-        (ends, curves), totals = outlook.curve(name), outlook.totals(name)
-        differences, times = totals - totals[0], outlook.clock.times
-        parted = min(times[differences.any(axis=(0, 1))], default=outlook.origin)
-        since = min(parted, outlook.origin) - 2 * outlook.period
-        for place, look in enumerate(_looks(outlook)):
+        (ends, curves), totals = forecast.curve(name), forecast.totals(name)
+        differences, times = totals - totals[0], forecast.clock.times
+        parted = min(times[differences.any(axis=(0, 1))], default=forecast.origin)
+        since = min(parted, forecast.origin) - 2 * forecast.period
+        for place, look in enumerate(_looks(forecast)):
             _band_since(left, since, ends, curves[place], look)
             if place:
                 _band_since(right, since, times, differences[place], look)
@@ -70,15 +70,15 @@ def scenarios(store: Source, *, output: str | None = None) -> Figure:
 def overview(store: Source) -> Figure:
     """For a slide: the runs against the first series, and its forecast under each scenario."""
     results = Results.of(store)
-    outlook = results.outlook
-    if (series := results.comparison.series.get(outlook.main_outputs[0])) is None:
+    forecast = results.forecast
+    if (series := results.comparison.series.get(forecast.main_outputs[0])) is None:
         raise results.lacks("forecast of an observed series")
     figure, (left, right) = style.panels(2, height=2.9)
     draw_series(left, results, series)
     style.time_axis(left.xaxis, results)
-    ends, curves = outlook.curve(series.output)
-    since = outlook.origin - RECENT_PERIODS * outlook.period
-    for samples, look in zip(curves, _looks(outlook), strict=True):
+    ends, curves = forecast.curve(series.output)
+    since = forecast.origin - RECENT_PERIODS * forecast.period
+    for samples, look in zip(curves, _looks(forecast), strict=True):
         _band_since(right, since, ends, samples, look)
     _frame(right, results, series.output)
     right.set_ylim(bottom=min(curves.min(), 0))
@@ -92,17 +92,17 @@ def overview(store: Source) -> Figure:
 def peaks(store: Source, *, output: str | None = None) -> Figure:
     """When each sample peaks and how high, and the amount at the end, for each scenario."""
     results = Results.of(store)
-    outlook = results.outlook
-    name = _outputs(outlook, output)[0]
-    quantities, level = outlook.quantities(name), outlook.kind(name) == "level"
+    forecast = results.forecast
+    name = _outputs(forecast, output)[0]
+    quantities, level = forecast.quantities(name), forecast.kind(name) == "level"
     figure, (both, timing, amount) = style.panels(3, columns=3, height=2.8)
-    for place, (colour, line) in enumerate(_looks(outlook)):
+    for place, (colour, line) in enumerate(_looks(forecast)):
         when, size = quantities["peak_time"][place], quantities["peak_size"][place]
         both.plot(when, size, "ox+^sv"[place % 6], color=colour, markersize=4, alpha=0.4)
         style.histogram(timing, when, colour, linewidth=1.5, **line)
         last = quantities["final" if level else "total"][place]
         style.histogram(amount, last, colour, linewidth=1.5, **line)
-    label = style.amount_label(results, name, "level" if level else "new", outlook.period)
+    label = style.amount_label(results, name, "level" if level else "new", forecast.period)
     both.set_ylabel(f"Peak of {label}")
     both.sharex(timing)
     amount.set_xlabel(style.plain(f"{name} at the end" if level else f"Total {name} by the end"))
@@ -139,18 +139,18 @@ def backtest(store: Source) -> Figure:
 
 
 def _draw_forecast(axes: Axes, results: Results, output: str, view: str) -> None:
-    outlook, series = results.outlook, results.comparison.series.get(output)
-    name, total = outlook.as_reported(output), view == "total"
-    times, values = (outlook.clock.times, outlook.totals(name)) if total else outlook.curve(name)
-    since = outlook.origin - RECENT_PERIODS * outlook.period if view == "recent" else -np.inf
+    forecast, series = results.forecast, results.comparison.series.get(output)
+    name, total = forecast.as_reported(output), view == "total"
+    times, values = (forecast.clock.times, forecast.totals(name)) if total else forecast.curve(name)
+    since = forecast.origin - RECENT_PERIODS * forecast.period if view == "recent" else -np.inf
     style.fan(axes, times[times >= since], values[0][:, times >= since])
     _frame(axes, results, output, total=total)
     if series is None or (total and np.isfinite(series.starts[0])):
         return
     if series.kind != "level" and not total:
-        edges = grid(series.times[-1], outlook.period, times[0] - outlook.period, times[-1])
+        edges = grid(series.times[-1], forecast.period, times[0] - forecast.period, times[-1])
         if not len((periods := coarsened(series, edges)).times):
-            _average_rates(axes, series.period_counts(), outlook.period, max(since, times[0]))
+            _average_rates(axes, series.period_counts(), forecast.period, max(since, times[0]))
             return
         series = periods
     style.data_points(
@@ -166,9 +166,9 @@ def _average_rates(axes: Axes, counts: Series, period: float, since: float) -> N
     axes.hlines(heights, starts.clip(min=since), ends, color=style.INK, label="Data, averaged")
 
 
-def _looks(outlook: Outlook) -> Iterator[Look]:
+def _looks(forecast: Forecast) -> Iterator[Look]:
     """A colour for each scenario, and dashes too, so that colour is never the only cue."""
-    for place, name in enumerate(outlook.scenarios):
+    for place, name in enumerate(forecast.scenarios):
         # A legend would leave out a label that starts with an underscore.
         label = " " * name.startswith("_") + style.plain(name, 24)
         line = {"linestyle": style.DASHES[place % 4], "label": label}
@@ -182,13 +182,13 @@ def _band_since(axes: Axes, since: float, times: Array, samples: Array, look: Lo
     )
 
 
-def _outputs(outlook: Outlook, output: str | None) -> list[str]:
-    return [chosen(output, outlook.outputs, "output")] if output else outlook.main_outputs[:4]
+def _outputs(forecast: Forecast, output: str | None) -> list[str]:
+    return [chosen(output, forecast.outputs, "output")] if output else forecast.main_outputs[:4]
 
 
 def _frame(axes: Axes, results: Results, name: str, *, total: bool = False) -> None:
-    outlook = results.outlook
-    kind: Kind = "level" if outlook.kind(name) == "level" else "cumulative" if total else "new"
-    axes.axvline(outlook.origin, color=style.INK, linestyle=":", linewidth=1, label="Last data")
-    axes.set_ylabel(style.amount_label(results, name, kind, outlook.period))
+    forecast = results.forecast
+    kind: Kind = "level" if forecast.kind(name) == "level" else "cumulative" if total else "new"
+    axes.axvline(forecast.origin, color=style.INK, linestyle=":", linewidth=1, label="Last data")
+    axes.set_ylabel(style.amount_label(results, name, kind, forecast.period))
     style.time_axis(axes.xaxis, results)

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from trajecta.pipeline.report import style
-from trajecta.pipeline.report.results import Results, Source, chosen, thinned
-from trajecta.pipeline.runs import Array, Status
+from trajecta.pipeline.core.runs import Array, Status
+from trajecta.pipeline.plotting import style
+from trajecta.pipeline.results.view import Results, Source, chosen, thinned
 
 MOST_PARAMETERS = 6
 MOST_DOTS = 1500

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from trajecta.pipeline.core.runs import PROPOSED, RunIds
 from trajecta.pipeline.observations.series import Series
-from trajecta.pipeline.report import style
-from trajecta.pipeline.report.results import Results, Source, at_every_time, thinned
-from trajecta.pipeline.runs import PROPOSED, RunIds
+from trajecta.pipeline.plotting import style
+from trajecta.pipeline.results.view import Results, Source, at_every_time, thinned
 
 MOST_RUNS = 120
 MOST_PANELS = 6
@@ -49,7 +49,7 @@ def progress(store: Source) -> Figure:
         raise results.lacks("search")
     table, done = results.runs, results.done
     runs = done[np.argsort(table.column("started", done) + table.column("duration", done))]
-    misfit, number = results.scores.misfit[runs].clip(min=1e-3), np.arange(1, len(runs) + 1)
+    misfit, number = results.matching.misfit[runs].clip(min=1e-3), np.arange(1, len(runs) + 1)
     figure, (left, right) = style.panels(2)
     proposed = table.stage[runs] == PROPOSED
     for which, colour, label in (
@@ -83,7 +83,7 @@ def pareto_front(store: Source) -> Figure:
     names, tolerances = list(results.comparison.series), results.comparison.tolerances
     if len(names) < 2 or not len(results.done) or not results.judged_by_matches:
         raise results.lacks("search with two observed series")
-    distances = np.maximum(results.scores.distances[results.done], 1e-3 * tolerances)
+    distances = np.maximum(results.matching.distances[results.done], 1e-3 * tolerances)
     front = distances[moocore.is_nondominated(distances)]
     shown = distances[thinned(np.arange(len(distances)), MOST_DOTS)]
     pairs = list(combinations(range(len(names)), 2))[:MOST_PANELS]
@@ -173,4 +173,4 @@ def _best(results: Results) -> tuple[RunIds, str, str]:
     if len(later := _last_wave(results)):
         return thinned(later, MOST_RUNS), style.BLUE, LAST_WAVE
     label = "Closest runs" + " (none matches)" * results.judged_by_matches
-    return results.scores.closest(10), style.ORANGE, label
+    return results.matching.closest(10), style.ORANGE, label

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from trajecta.pipeline.report import style
-from trajecta.pipeline.report.results import Results, Source
-from trajecta.pipeline.runs import Array, Status
-from trajecta.pipeline.status import AWAY_SECONDS
+from trajecta.pipeline.core.runs import Array, Status
+from trajecta.pipeline.plotting import style
+from trajecta.pipeline.results.status import AWAY_SECONDS
+from trajecta.pipeline.results.view import Results, Source
 
 SLICES = 120
 

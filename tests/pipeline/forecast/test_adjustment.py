@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from trajecta.pipeline.forecast.adjustment import adjust, has_died_out, kalman_shifts
-from trajecta.pipeline.forecast.reporting import estimate_dispersion
+from trajecta.pipeline.forecast.surveillance import estimate_dispersion
 from trajecta.pipeline.observations import Series
 
 TIMES = np.arange(1.0, 71)

@@ -9,8 +9,8 @@ import xarray as xr
 from tests.campaigns import read_group, trajecta, write_campaign
 from tests.outbreaks import LAST, MODEL, START, TRUTH, outbreak
 from trajecta.pipeline import Campaign, InputError, export, read_status
-from trajecta.pipeline.execution.driver import Driver
-from trajecta.pipeline.forecast.outlook import Outlook
+from trajecta.pipeline.calibration.driver import Driver
+from trajecta.pipeline.forecast.stored import Forecast
 from trajecta.pipeline.store.reader import Store
 from trajecta.simulators import Change, Reseed
 
@@ -88,7 +88,7 @@ def test_paired_scenarios_differ_by_less_than_unpaired_seeds(original):
     paired, unpaired = masks[:, -1] - baseline[:, -1], np.roll(masks[:, -1], 1) - baseline[:, -1]
     assert paired.max() < 0
     assert paired.std() < unpaired.std() / 2
-    row = Outlook(forecast).summary().set_index(["scenario", "output", "quantity"])
+    row = Forecast(forecast).summary().set_index(["scenario", "output", "quantity"])
     assert row.loc[("masks", "cases", "total"), "difference"] == np.median(paired)
 
 

@@ -4,7 +4,6 @@ import pytest
 from tests.campaigns import read_group
 from tests.outbreaks import LAST, TRUTH, outbreak
 from trajecta.pipeline import InputError
-from trajecta.pipeline.forecast.periods import coarsened, recent_blocks
 from trajecta.pipeline.forecast.scoring import (
     HUB_LEVELS,
     averages,
@@ -12,6 +11,7 @@ from trajecta.pipeline.forecast.scoring import (
     weighted_interval_score,
 )
 from trajecta.pipeline.observations import Series
+from trajecta.pipeline.observations.amounts import coarsened, recent_blocks
 
 
 def daily(kind, values, times=None):

@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.tables import delimited, limits
 
 CLEAN = "Date,Cases\n2020-03-01,5\n2020-03-02,1200\n2020-03-03,7\n"

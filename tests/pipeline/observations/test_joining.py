@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from trajecta.pipeline.clock import Clock
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.observations import ObservationSettings, align, read_observations
 
 DAYS = np.arange(71)

@@ -5,8 +5,8 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from trajecta.pipeline.clock import Clock
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.observations import ObservationSettings, align, read_observations
 
 

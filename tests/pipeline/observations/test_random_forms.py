@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 
 START = dt.date(2020, 2, 29)
 DATES = {

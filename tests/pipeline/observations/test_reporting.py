@@ -5,7 +5,7 @@ import pytest
 
 from tests.campaigns import read_group, trajecta
 from trajecta.pipeline import Campaign
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 
 MODEL = """\
 import numpy as np

@@ -4,7 +4,7 @@ import datetime as dt
 
 import pytest
 
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 
 
 def column(*cells, header="Date"):

@@ -7,8 +7,8 @@ from tests.campaigns import read_group
 from tests.outbreaks import LAST, TRUTH, outbreak
 from trajecta.pipeline import Campaign, InputError, read_status
 from trajecta.pipeline.report import figures
-from trajecta.pipeline.report.results import Results
 from trajecta.pipeline.report.verdict import verdict
+from trajecta.pipeline.results.view import Results
 
 BRIEF = {"tolerance": None, "folds": 2, "chains": 2, "draws": 100}
 

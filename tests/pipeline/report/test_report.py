@@ -12,8 +12,8 @@ from tests.outbreaks import LAST, START, TRUTH, outbreak
 from trajecta.pipeline import Campaign, InputError, read_status, write_report
 from trajecta.pipeline.report import figures, page
 from trajecta.pipeline.report.contents import SECTIONS, Exhibit
-from trajecta.pipeline.report.results import Results
 from trajecta.pipeline.report.verdict import verdict
+from trajecta.pipeline.results.view import Results
 from trajecta.pipeline.store.metadata import read_metadata, update_metadata
 
 HOSTILE = '<img id="planted" src=x> $\\frac$'

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from trajecta.pipeline.errors import InputError
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.tables import TableFormat, limits, read_points, read_runs
 
 LONG = "run,time,seed,beta,cases\nb,7,11,0.5,4\na,0,12,0.25,1\nb,0,11,0.5,2\na,7,12,0.25,3\n"

@@ -1,0 +1,1 @@
+"""What a method is and may touch, and the loop that does its runs."""

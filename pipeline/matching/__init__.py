@@ -1,0 +1,1 @@
+"""How far runs lie from the observations, and which of them match."""
