@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 from trajecta.simulators.base import Kind, SimulatorError, hint
 from trajecta.simulators.digest import digest_of, module_digest
-from trajecta.simulators.engine import Engine, Flow
+from trajecta.simulators.engine import check, run
 from trajecta.simulators.expressions import NAME, Expression, Operation, names_in, parse
 from trajecta.simulators.model import Model, ModelParameter
+from trajecta.simulators.system import Flow, System
 
 DEFAULT_STEP = 0.25
 
@@ -56,7 +58,7 @@ class Compartments:
     ) -> Model:
         """The simulator. ``parameters`` gives defaults and limits to those that have them."""
         reader = _Reader(self)
-        engine, known = reader.engine(), parameters or {}
+        system, known = reader.system(), parameters or {}
         return Model(
             name=name,
             digest=digest_of(repr(self), repr(parameters), module_digest(__name__)),
@@ -64,11 +66,11 @@ class Compartments:
                 key: known.get(
                     key, ModelParameter(None, -math.inf, constant=reader.is_constant(key))
                 )
-                for key in engine.parameters
+                for key in system.parameters
             },
             offered=reader.kinds,
-            run=engine.run,
-            check=engine.check,
+            run=partial(run, system),
+            check=partial(check, system),
         )
 
 
@@ -98,12 +100,12 @@ class _Reader:
         for name, output in outputs.items():
             self._add_output(name, output)
 
-    def engine(self) -> Engine:
+    def system(self) -> System:
         totals = {
             name: _sum([f"transitions[{index}]" for index in indices])
             for name, indices in self.counters.items()
         }
-        return Engine(
+        return System(
             initial=self.initial,
             flows=self.flows,
             definitions=self.definitions,

@@ -11,8 +11,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from trajecta.simulators.engine import Flow
 from trajecta.simulators.kernels.formulas import DOUBLE, INTEGER, Routine
+from trajecta.simulators.system import Flow
 
 # The work array has a row per transition: its rate, the integrated rate that it has left before it
 # fires, how many of its draws are used, and a block of draws for the budgets to come. The last row

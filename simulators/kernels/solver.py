@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from trajecta.simulators.base import Array
-from trajecta.simulators.engine import Engine
 from trajecta.simulators.kernels.events import WIDTH, compile_events
 from trajecta.simulators.kernels.exact import exact
 from trajecta.simulators.kernels.formulas import Routine, apply, compile_formulas
@@ -13,17 +12,18 @@ from trajecta.simulators.kernels.jit import kernel
 from trajecta.simulators.kernels.leap import leap
 from trajecta.simulators.kernels.network import Network, Outcome
 from trajecta.simulators.schedule import Schedule
+from trajecta.simulators.system import System
 
 
 class Solver:
-    def __init__(self, engine: Engine) -> None:
-        states, flows = [*engine.initial, None], engine.flows
-        counts = [*engine.initial, "(outside)", *(flow.key for flow in flows)]
-        definitions = {**engine.definitions, **engine.totals}
-        self._routines = [Routine(counts, list(engine.parameters), definitions) for _ in range(3)]
+    def __init__(self, system: System) -> None:
+        states, flows = [*system.initial, None], system.flows
+        counts = [*system.initial, "(outside)", *(flow.key for flow in flows)]
+        definitions = {**system.definitions, **system.totals}
+        self._routines = [Routine(counts, list(system.parameters), definitions) for _ in range(3)]
         initial, dynamics, outputs = self._routines
-        self._initial = compile_formulas(initial, list(engine.initial.values()))
-        if engine.exact:
+        self._initial = compile_formulas(initial, list(system.initial.values()))
+        if system.exact:
             self._kernel, self._work = exact, (len(flows) + 1, WIDTH)
             address = compile_events(dynamics, counts, flows)
         else:
@@ -34,8 +34,8 @@ class Solver:
             targets=np.array([states.index(flow.target) for flow in flows], np.uint32),
             outside=states.index(None),
             dynamics=address,
-            outputs=compile_formulas(outputs, engine.outputs),
-            step=engine.step,
+            outputs=compile_formulas(outputs, system.outputs),
+            step=system.step,
         )
         # Numba takes several microseconds to recognise a named tuple, in every call.
         self._network = tuple(network)
