@@ -12,12 +12,12 @@ from typing import Any, cast
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
-from numba.core.codegen import get_host_cpu_features
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from trajecta.simulators.base import Array
 from trajecta.simulators.expressions import Expression, Operation
+from trajecta.simulators.kernels.jit import cpu_features
+from trajecta.simulators.kernels.numba_internals import array_data, compiler_lock
 
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 _ARRAY = DOUBLE.as_pointer()
@@ -59,11 +59,11 @@ class Routine:
     def finish(self) -> int:
         """Compile. The address is good for as long as this object lives."""
         self.builder.ret_void()
-        with global_compiler_lock:
+        with compiler_lock:
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
             machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-                cpu=llvm.get_host_cpu_name(), features=get_host_cpu_features(), jit=True
+                cpu=llvm.get_host_cpu_name(), features=cpu_features(), jit=True
             )
             module = llvm.parse_assembly(str(self.builder.module))
             self._engine = llvm.create_mcjit_compiler(module, machine)
@@ -99,14 +99,12 @@ def _emit(builder: Any, tree: Expression, values: Mapping[str, Any]) -> Any:
 
 
 def _apply(typing_context: Any, address: Any, counts: Any, params: Any, t: Any, out: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def data(index: int) -> Any:
-            array = context.make_array(signature.args[index])
-            return array(context, builder, arguments[index]).data
+            return array_data(context, builder, signature.args[index], arguments[index])
 
         function = builder.inttoptr(arguments[0], _SIGNATURE.as_pointer())
         builder.call(function, [data(1), data(2), arguments[3], data(4)])
-        return context.get_dummy_value()
 
     return types.void(types.intp, counts, params, types.float64, out), generate
 

@@ -19,57 +19,47 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import config
-from numba.core.caching import FunctionCache
-from numba.core.codegen import get_host_cpu_features
 
 from trajecta.simulators.digest import digest_of, module_digest
+from trajecta.simulators.kernels.numba_internals import enable_cache, njit, njit_helper, njit_inline
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Kernels work in arrays that Python hands them. Without Numba's runtime they cannot allocate,
-# and they lose the atomic reference counts that would otherwise land in their inner loops.
-_njit: Any = functools.partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+_config: Any = numba.config
 
 
 def helper(function: F) -> F:
     """Compile a function that only other compiled functions call."""
-    return cast(F, _njit(function, no_cpython_wrapper=True))
+    return cast(F, njit_helper(function))
 
 
 def inline(function: F) -> F:
     """A `helper` that is always merged into its caller, for the innermost loops."""
-    return cast(F, _njit(function, no_cpython_wrapper=True, forceinline=True))
+    return cast(F, njit_inline(function))
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    compiled = _njit(function, nogil=True)
+    compiled = njit(function, nogil=True)
     folder = _cache_folder(function.__module__)
     if folder is not None:
-        settings: Any = config
-        previous, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+        previous, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
         try:
-            compiled._cache = _ForgivingCache(function)  # type: ignore[no-untyped-call]
+            enable_cache(compiled, function)
         finally:
-            settings.CACHE_DIR = previous
+            _config.CACHE_DIR = previous
     return cast(F, compiled)
 
 
-class _ForgivingCache(FunctionCache):
-    """A damaged file or a full disk costs a compilation, never a run."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
-        except Exception:
-            with contextlib.suppress(OSError):
-                self.flush()  # type: ignore[no-untyped-call]
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
+def cpu_features() -> str:
+    """The instruction sets that Numba compiles for on this machine, as LLVM writes them."""
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot tell on every platform.
+        return ""
+    if not _config.ENABLE_AVX:
+        features.update({name: False for name in features if name.startswith("avx")})
+    return str(features.flatten())
 
 
 @functools.cache
@@ -77,7 +67,7 @@ def _cache_folder(module: str) -> Path | None:
     """The first place that can be written, or None to compile afresh in each process."""
     if not module.startswith("trajecta.simulators."):
         return None
-    machine = (sys.version, numba.__version__, llvm.get_host_cpu_name(), get_host_cpu_features())
+    machine = (sys.version, numba.__version__, llvm.get_host_cpu_name(), cpu_features())
     for root in _cache_roots():
         folder = root / digest_of(module_digest(module), *machine)
         with contextlib.suppress(OSError):
