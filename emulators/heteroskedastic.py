@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from trajecta.emulators.gp import GP, Array, Cholesky, Family, Kernel, Replicates, maximise
+from trajecta.emulators.gp import GP, Array, Cholesky, Kernel, Replicates, maximise
 from trajecta.emulators.gp.linalg import LOG_2PI
 
 KNOTS = 24
@@ -53,9 +53,8 @@ class HetLikelihood:
     @classmethod
     def of(cls, x: Array, y: Array) -> HetLikelihood:
         groups = Replicates.of(x)
-        means = groups.mean(y)
-        squares = groups.counts * groups.mean((y - means[groups.point_of]) ** 2)
-        return cls(groups, means, squares, _noise_basis(groups.points))
+        squares = groups.counts * groups.mean(groups.deviations(y) ** 2)
+        return cls(groups, groups.mean(y), squares, _noise_basis(groups.points))
 
     def __call__(self, prior: HetPrior) -> tuple[float, Array]:
         """Its log, and the gradient in log lengthscales, log variance and the noise weights."""
@@ -71,7 +70,7 @@ class HetLikelihood:
         return gp.log_likelihood - 0.5 * float(within.sum()), gradient
 
 
-def fit_heteroskedastic(x: Array, y: Array, *, family: Family = "matern52") -> HetPrior:
+def fit_heteroskedastic(x: Array, y: Array) -> HetPrior:
     """The most probable hyperparameters for runs ``y`` (n,) at ``x`` (n, d) in the unit cube."""
     inputs, scale = x.shape[1], float(np.var(y)) or 1.0
     likelihood = HetLikelihood.of(x, y)
@@ -83,7 +82,7 @@ def fit_heteroskedastic(x: Array, y: Array, *, family: Family = "matern52") -> H
 
     def build(point: Array) -> HetPrior:
         logs = expected + point[: inputs + 1]
-        kernel = Kernel(family, np.exp(logs[:-1]))
+        kernel = Kernel("matern52", np.exp(logs[:-1]))
         weights = steps @ point[inputs + 1 :]
         return HetPrior(kernel, scale * float(np.exp(logs[-1])), 0.1 * scale, weights)
 

@@ -11,7 +11,7 @@ import numpy as np
 from trajecta.emulators.gp import Array
 
 # The formulas are 0 / 0 at a bend of zero, where they tend to the identity.
-SLIGHTEST = 1e-4
+SMALLEST_BEND = 1e-4
 
 
 def warp(x: Array, bends: Array) -> Array:
@@ -33,5 +33,19 @@ def warp_slope(x: Array, bends: Array) -> Array:
     return slope
 
 
+def saturate(x: Array, bends: Array) -> Array:
+    """``(1 - exp(-b x)) / (1 - exp(-b))``: like `warp`, but it levels off at the other end."""
+    bends, within = _away_from_zero(bends), x.clip(0, 1)
+    warped: Array = np.expm1(-bends * within) / np.expm1(-bends) + (x - within)
+    return warped
+
+
+def saturate_slope(x: Array, bends: Array) -> Array:
+    bends, within = _away_from_zero(bends), x.clip(0, 1)
+    rise = saturate(within, bends) * np.exp(-bends) - within * np.exp(-bends * within)
+    slope: Array = rise / np.expm1(-bends)
+    return slope
+
+
 def _away_from_zero(bends: Array) -> Array:
-    return np.where(np.abs(bends) < SLIGHTEST, SLIGHTEST, bends)
+    return np.where(np.abs(bends) < SMALLEST_BEND, SMALLEST_BEND, bends)

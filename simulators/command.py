@@ -10,6 +10,7 @@ import numbers
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 
 from trajecta.simulators.base import Array, Change, Kind, Reseed, SimulatorError, hint
 from trajecta.simulators.digest import digest_of
-from trajecta.simulators.process import execute, scratch_folder
+from trajecta.simulators.process import execute
 
 _PLACEHOLDER = re.compile(r"\{(\{[^\W\d][\w.-]*\})\}|\{([^\W\d][\w.-]*)\}")
 """``{name}``. Doubled braces give single ones, and all other braces stand for themselves."""
@@ -80,7 +81,8 @@ class CommandSimulator:
             raise SimulatorError(f"{self.name} cannot switch seed or change parameters part-way.")
         times = np.asarray(times, np.float64)
         self.validate(params, times)
-        with scratch_folder() as scratch:
+        with tempfile.TemporaryDirectory(prefix="trajecta-", ignore_cleanup_errors=True) as folder:
+            scratch = Path(folder)
             arguments = self._prepare(params, int(seed), times, scratch)
             written, note = execute([*self.launcher, *arguments], scratch, timeout=self.timeout)
             try:

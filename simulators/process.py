@@ -26,12 +26,6 @@ _SIGNAL_SECONDS = 2.0
 _SENTINEL = 'trap "" HUP TERM; read -r _; kill -TERM 0; sleep 1; rm -rf -- "$0"; kill -KILL 0'
 
 
-@contextlib.contextmanager
-def scratch_folder() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="trajecta-", ignore_cleanup_errors=True) as folder:
-        yield Path(folder)
-
-
 def execute(arguments: Sequence[str], scratch: Path, *, timeout: float | None) -> tuple[bytes, str]:
     """Run in ``scratch``, and give the standard output and a note with the end of standard error.
 

@@ -1,9 +1,8 @@
 """What the quantile and the dynamic emulator share: a kernel, the data, and the posterior."""
 
-from trajecta.emulators.calibration.curves import Band, Curves, Response, landmarks
+from trajecta.emulators.calibration.curves import Band, Curves, Response, Summaries
 from trajecta.emulators.calibration.evidence import Averaged, Calibration, Evidence, ObservedValues
 from trajecta.emulators.calibration.kernel import InputKernel, Style
-from trajecta.emulators.calibration.summaries import Summaries
 
 __all__ = [
     "Averaged",
@@ -16,5 +15,4 @@ __all__ = [
     "Response",
     "Style",
     "Summaries",
-    "landmarks",
 ]

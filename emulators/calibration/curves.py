@@ -1,11 +1,13 @@
-"""Predicted epidemic curves: the shapes that they may take, and their landmarks."""
+"""Epidemic curves: those that an emulator is trained on, and those that it predicts."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.links import Link
@@ -14,6 +16,35 @@ Kind = Literal["new", "cumulative", "level"]
 
 DEVIATE_90 = 1.6448536269514722
 """The half-width of a normal's central 90% interval, in sds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Summaries:
+    """One output of an ensemble, reduced to a few curves at each point, on its own scale."""
+
+    x: Array
+    """The design in the unit cube, ``(m, d)``."""
+    counts: Array
+    """Runs at each point, ``(m,)``. They may differ."""
+    curves: Array
+    """Each point's pointwise quantiles, or its mean alone, ``(m, curves, times)``."""
+    runs: Sequence[Array]
+    """Some or all of each point's runs, ``(replicates, times)``, to show how they scatter."""
+
+    @classmethod
+    def of(
+        cls, x: Array, runs: Sequence[Array], *, levels: Sequence[float] | None = None
+    ) -> Summaries:
+        """The quantiles at ``levels``, or without them the mean."""
+        curves = [
+            each.mean(axis=0)[None] if levels is None else np.quantile(each, levels, axis=0)
+            for each in runs
+        ]
+        return cls(x, np.array([len(each) for each in runs], np.float64), np.stack(curves), runs)
+
+    def __getitem__(self, chosen: NDArray[np.bool_]) -> Summaries:
+        runs = [self.runs[point] for point in np.flatnonzero(chosen).tolist()]
+        return Summaries(self.x[chosen], self.counts[chosen], self.curves[chosen], runs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,22 +90,3 @@ class Curves:
     """η + δ on the output's own scale, ``(draws, times)``."""
     replicated: Array
     """The data as they might have been, error included, ``(draws, observations)``."""
-
-
-def landmarks(curves: Array, times: Array, kind: Kind) -> dict[str, Array]:
-    """``peak_time``, ``peak_size`` and, unless they are a level, ``total`` of curves (..., times).
-
-    The peak of a count is the period with the most new events per unit of time, and its size is
-    that period's count. What a cumulative curve holds at time 0 belongs to no period.
-    """
-    heights = np.diff(curves, prepend=0.0) if kind == "cumulative" else curves
-    lengths = np.ones(len(times))
-    if kind != "level" and len(times) > 1:
-        first = times[0] if kind == "cumulative" else times[1] - times[0]
-        lengths = np.r_[first if first > 0 else np.inf, np.diff(times)]
-    peak = np.argmax(heights / lengths, axis=-1)
-    found = {
-        "peak_time": times[peak],
-        "peak_size": np.take_along_axis(heights, peak[..., None], axis=-1)[..., 0],
-    }
-    return found if kind == "level" else found | {"total": heights.sum(axis=-1)}

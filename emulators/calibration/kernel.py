@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from trajecta.emulators.gp import Array, Family, Kernel
-from trajecta.emulators.warping import SLIGHTEST, warp, warp_slope
+from trajecta.emulators.warping import saturate, saturate_slope, warp, warp_slope
 
 Style = Literal["adaptive", "paper"]
 Bend = Literal["none", "log", "exponential"]
@@ -98,7 +98,7 @@ class InputKernel:
     def bent(self, x: Array) -> Array:
         if self.bend == "none":
             return x
-        return warp(x, self.bends) if self.bend == "log" else _saturate(x, self.bends)
+        return warp(x, self.bends) if self.bend == "log" else saturate(x, self.bends)
 
     @property
     def vector(self) -> Array:
@@ -131,20 +131,6 @@ class InputKernel:
         lengthscales: Array = -np.sum(on_axes * bent, axis=0)
         if self.bend == "none":
             return lengthscales
-        slope = (warp_slope if self.bend == "log" else _saturate_slope)(x, self.bends)
+        slope = (warp_slope if self.bend == "log" else saturate_slope)(x, self.bends)
         bends = np.sum((on_axes + on_directions @ self.directions + through_bent) * slope, axis=0)
         return np.concatenate([lengthscales, bends, (on_directions.T @ bent).ravel()])
-
-
-def _saturate(x: Array, bends: Array) -> Array:
-    """``(1 - exp(-b x)) / (1 - exp(-b))``: like `warp`, but it levels off at the other end."""
-    bends, within = np.where(np.abs(bends) < SLIGHTEST, SLIGHTEST, bends), x.clip(0, 1)
-    bent: Array = np.expm1(-bends * within) / np.expm1(-bends) + (x - within)
-    return bent
-
-
-def _saturate_slope(x: Array, bends: Array) -> Array:
-    bends, within = np.where(np.abs(bends) < SLIGHTEST, SLIGHTEST, bends), x.clip(0, 1)
-    rise = _saturate(within, bends) * np.exp(-bends) - within * np.exp(-bends * within)
-    slope: Array = rise / np.expm1(-bends)
-    return slope

@@ -231,16 +231,14 @@ class AdditiveCRNGP:
         return np.stack(draws, axis=-1)
 
 
-def fit_additive(
-    runs: Runs, y: Array, *, noise: Array | float = 0.0, centre: Array | None = None
-) -> AdditivePrior:
+def fit_additive(runs: Runs, y: Array, *, noise: Array | float = 0.0) -> AdditivePrior:
     """The most probable hyperparameters for ``y`` (runs, columns), centred and of about unit size.
 
     The hyperprior expects seeds to carry information. A search therefore tries a seed a second
     time, which is the only way to learn whether they do.
     """
     inputs, columns = runs.x.shape[1], y.shape[1]
-    middle = runs.x.mean(axis=0) if centre is None else centre
+    centre = runs.x.mean(axis=0)
     expected, root = _hyperprior(inputs, columns)
 
     def build(white: Array) -> AdditivePrior:
@@ -251,7 +249,7 @@ def fit_additive(
             surface_kernel=Kernel("matern52", np.exp(surface)),
             seed_kernel=Kernel("matern12", np.exp(seed)),
             spread_slopes=spread,
-            centre=middle,
+            centre=centre,
             slope_variance=np.exp(slope),
             surface_variance=np.exp(smooth),
             seed_variance=np.exp(between),

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from trajecta.emulators.crn.runs import Runs
 from trajecta.emulators.crn.separable import CRNGP, SeparablePrior, fit_separable
-from trajecta.emulators.gp import Array, Family
+from trajecta.emulators.gp import Array
 
 # A part with fewer runs than this cannot support hyperparameters of its own.
 FEWEST_RUNS = 10
@@ -75,20 +75,14 @@ class LocalCRNGP:
 
 
 def fit_local(
-    runs: Runs,
-    times: Array,
-    y: Array,
-    *,
-    parts: int = 2,
-    axis: int | None = None,
-    family: Family = "gaussian",
+    runs: Runs, times: Array, y: Array, *, parts: int = 2, axis: int | None = None
 ) -> LocalPrior:
     """Cut time, or input ``axis``, into at most ``parts`` equal shares, and fit each."""
     values = np.sort(times if axis is None else runs.x[:, axis])
     parts = max(min(parts, len(values) // (1 if axis is None else FEWEST_RUNS)), 1)
     cuts = np.unique(values[np.arange(1, parts) * len(values) // parts])
     cuts = cuts[cuts > values[0]]
-    priors = [fit_separable(*share, family=family) for share in _split(axis, cuts, runs, times, y)]
+    priors = [fit_separable(*share) for share in _split(axis, cuts, runs, times, y)]
     return LocalPrior(axis, cuts, tuple(priors))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from trajecta.emulators.crn.runs import Runs
-from trajecta.emulators.gp import Array, Cholesky, Family, Kernel, Kronecker, maximise
+from trajecta.emulators.gp import Array, Cholesky, Kernel, Kronecker, maximise
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,17 +130,15 @@ class CRNGP:
         return np.interp(times, self.times, self.trend)
 
 
-def fit_separable(
-    runs: Runs, times: Array, y: Array, *, family: Family = "gaussian"
-) -> SeparablePrior:
+def fit_separable(runs: Runs, times: Array, y: Array) -> SeparablePrior:
     """The hyperparameters of greatest likelihood for ``y`` (runs, times). Times must rise."""
     inputs = runs.x.shape[1]
     span = float(np.ptp(times)) or 1.0
 
     def build(point: Array) -> CRNGP:
         prior = SeparablePrior(
-            Kernel(family, np.exp(point[:inputs])),
-            Kernel(family, span * np.exp(point[inputs : inputs + 1])),
+            Kernel("gaussian", np.exp(point[:inputs])),
+            Kernel("gaussian", span * np.exp(point[inputs : inputs + 1])),
             rho=float(expit(point[-2])),
             nugget=float(np.exp(point[-1])),
         )

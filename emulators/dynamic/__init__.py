@@ -3,14 +3,13 @@ model for A/H1N1 influenza, and calibration with it."""
 
 from trajecta.emulators.dynamic.emulator import DynamicEmulator
 from trajecta.emulators.dynamic.evidence import DynamicEvidence
-from trajecta.emulators.dynamic.filter import Discounts, Filtered
+from trajecta.emulators.dynamic.filter import Discounts
 from trajecta.emulators.dynamic.training import Specification, Trajectories, fewest_points
 
 __all__ = [
     "Discounts",
     "DynamicEmulator",
     "DynamicEvidence",
-    "Filtered",
     "Specification",
     "Trajectories",
     "fewest_points",

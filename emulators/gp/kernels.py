@@ -111,12 +111,8 @@ class Kernel:
         pull: Array = weights @ scaled - weights.sum(axis=1, keepdims=True) * scaled
         return pull / self.lengthscales
 
-    def slopes(self, a: Array, b: Array, weights: Array) -> Array:
-        """The Jacobian ``(n, k, d)`` of ``self(a, b) @ weights`` in each row of ``a``."""
-        return self.linearise(a, b, weights)[1]
-
     def linearise(self, a: Array, b: Array, weights: Array) -> tuple[Array, Array]:
-        """``self(a, b) @ weights`` and its `slopes`, for little more than the cost of one."""
+        """``self(a, b) @ weights`` (n, k), and its Jacobian ``(n, k, d)`` in each row of ``a``."""
         left, right = self._scale(a), self._scale(b)
         squared = cdist(left, right, "sqeuclidean")
         if self.family == "matern52":

@@ -122,27 +122,15 @@ class GP:
         return basis
 
 
-def fit_gp(
-    x: Array,
-    y: Array,
-    *,
-    family: Family = "matern52",
-    noise: float | Array = 0.0,
-    basis: Array | None = None,
-) -> tuple[GP, float]:
-    """Fit lengthscales, variance and a nugget by REML, for ``x`` in the unit cube.
-
-    ``noise`` is the known part of each point's noise variance. Returns the GP and the nugget, the
-    further variance that all points share.
-    """
+def fit_gp(x: Array, y: Array, *, family: Family = "matern52") -> tuple[GP, float]:
+    """The GP and its noise variance, fitted by REML to ``y`` (n,) at ``x`` in the unit cube."""
     inputs = x.shape[1]
     scale = float(np.var(y)) or 1.0
 
     def build(point: Array) -> tuple[GP, float]:
         variance, nugget = scale * np.exp(point[inputs:])
         kernel = Kernel(family, np.exp(point[:inputs]))
-        gp = GP.condition(kernel, x, y, variance=variance, noise=noise + nugget, basis=basis)
-        return gp, float(nugget)
+        return GP.condition(kernel, x, y, variance=variance, noise=nugget), float(nugget)
 
     def objective(point: Array) -> tuple[float, Array]:
         gp, nugget = build(point)

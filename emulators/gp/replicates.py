@@ -32,8 +32,12 @@ class Replicates:
         np.add.at(totals, self.point_of, values)
         return (totals.T / self.counts).T
 
+    def deviations(self, values: Array) -> Array:
+        """Per-run values ``(n, ...)`` less their point's mean."""
+        return values - self.mean(values)[self.point_of]
+
     def variance(self, values: Array) -> Array:
         """Per-point sample variances, with divisor r - 1; NaN where a point has one run."""
-        spread = self.mean((values - self.mean(values)[self.point_of]) ** 2)
+        spread = self.mean(self.deviations(values) ** 2)
         correction = self.counts / np.where(self.counts > 1, self.counts - 1, np.nan)
         return (spread.T * correction).T

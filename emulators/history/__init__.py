@@ -1,7 +1,7 @@
 """History matching: emulate, rule out what is implausible, and run again in what is left."""
 
-from trajecta.emulators.history.conflict import Conflict, find_conflict
-from trajecta.emulators.history.emulators import Kind, TrainingRuns, UnsuitableRuns, choose_emulator
+from trajecta.emulators.history.conflict import find_conflict
+from trajecta.emulators.history.emulators import TrainingRuns, UnsuitableRuns
 from trajecta.emulators.history.implausibility import OutputTarget, usual_cutoff
 from trajecta.emulators.history.region import Region, narrow, thin
 from trajecta.emulators.history.wave import (
@@ -14,16 +14,13 @@ from trajecta.emulators.history.wave import (
 )
 
 __all__ = [
-    "Conflict",
     "Criteria",
-    "Kind",
     "OutputTarget",
     "Region",
     "Subject",
     "TrainingRuns",
     "UnsuitableRuns",
     "Wave",
-    "choose_emulator",
     "find_conflict",
     "fit_wave",
     "last_implausibility",

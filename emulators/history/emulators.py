@@ -159,8 +159,7 @@ def fit_emulators(
     if choice.modes is None:
         return Emulators(choice, moments, None, np.ones(outputs, dtype=bool))
     high = choice.modes.high(runs.x, runs.traits)
-    replicates = Replicates.of(runs.x)
-    within = runs.y - replicates.mean(runs.y)[replicates.point_of]
+    within = Replicates.of(runs.x).deviations(runs.y)
     return Emulators(choice, moments, fit_share(runs.x, high), within[high].sum(axis=0) >= 0)
 
 

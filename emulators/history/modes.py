@@ -115,7 +115,7 @@ def _fit_score(runs: Replicates, y: Array) -> Score:
     values = _transform(y, offsets)
     spread = values.std(axis=0)
     units = np.where(np.isnan(offsets) & (spread > 0), spread, 1.0)
-    within = (values - runs.mean(values)[runs.point_of]) / units
+    within = runs.deviations(values) / units
     direction = np.linalg.eigh(within.T @ within)[1][:, -1]
     return Score(offsets, direction / units * (1 if direction.sum() >= 0 else -1))
 

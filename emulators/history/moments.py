@@ -78,7 +78,7 @@ def sample_variances(x: Array, y: Array) -> tuple[Array, Array, Array]:
     runs = Replicates.of(x)
     replicated = runs.counts > 1
     counts, variances = runs.counts[replicated], runs.variance(y)[replicated]
-    fourth = runs.mean((y - runs.mean(y)[runs.point_of]) ** 4)[replicated]
+    fourth = runs.mean(runs.deviations(y) ** 4)[replicated]
     excess = _excess_kurtosis(counts, variances, fourth)
     return runs.points[replicated], variances, 2 / (2 / (counts - 1) + excess / counts)
 

@@ -4,7 +4,7 @@ quantile-based emulation, and calibration with it."""
 from trajecta.emulators.quantile.basis import QuantileBasis, fewest_replicates
 from trajecta.emulators.quantile.emulator import LEVELS, QuantileEmulator
 from trajecta.emulators.quantile.evidence import CountErrors, QuantileEvidence, kernel_basis
-from trajecta.emulators.quantile.weights import Hyperparameters, WeightGP, Weights
+from trajecta.emulators.quantile.weights import Hyperparameters, Weights
 
 __all__ = [
     "LEVELS",
@@ -13,7 +13,6 @@ __all__ = [
     "QuantileBasis",
     "QuantileEmulator",
     "QuantileEvidence",
-    "WeightGP",
     "Weights",
     "fewest_replicates",
     "kernel_basis",

@@ -70,7 +70,7 @@ class Window:
         Past 1, a run has died out or lies where the surface is of no interest. The yardstick is a
         low quantile, so it holds even when most runs die out.
         """
-        firsts = np.unique(self.runs.seeds, return_index=True)[1]
+        firsts = _first_of_each_seed(self.runs.seeds)
         return self.misfit / (REACH * max(float(np.quantile(self.misfit[firsts], 0.25)), 0.5))
 
     @cached_property
@@ -135,7 +135,8 @@ class RunHistory:
 
     def latest_seeds(self, runs: int, upto: int | None = None) -> Seeds:
         """The seeds of that many runs, latest first, each once."""
-        return _without_repeats(self.runs.seeds[:upto][: -runs - 1 : -1])
+        latest = self.runs.seeds[:upto][: -runs - 1 : -1]
+        return latest[_first_of_each_seed(latest)]
 
     def recent_yield(self, runs: int) -> float:
         """Seeds newly matched per run, over the last ``runs``."""
@@ -208,13 +209,13 @@ class RunHistory:
         return np.sort([*kept, *latest[: WINDOW - len(kept)]]), np.array(whole, np.int64)
 
 
-def _without_repeats(seeds: Seeds) -> Seeds:
-    return seeds[np.sort(np.unique(seeds, return_index=True)[1])]
+def _first_of_each_seed(seeds: Seeds) -> Indices:
+    return np.sort(np.unique(seeds, return_index=True)[1])
 
 
 def _best_of_each_seed(seeds: Seeds, misfit: Array) -> Indices:
     order = np.argsort(misfit, kind="stable")
-    return order[np.sort(np.unique(seeds[order], return_index=True)[1])]
+    return order[_first_of_each_seed(seeds[order])]
 
 
 def _evenly(total: int, count: int) -> Indices:

@@ -20,7 +20,6 @@ from trajecta.emulators.search.history import (
     RunHistory,
     Window,
 )
-from trajecta.emulators.search.pace import least_batch, most_pending
 from trajecta.emulators.search.refits import Fitted, Refits
 from trajecta.emulators.search.surrogates import (
     AdditiveSurrogate,
@@ -42,6 +41,16 @@ RECENT = 60
 """The fewest runs over which the matches per run are reckoned."""
 SECOND_LOOKS = 4
 """For each of a search's last runs, the earlier runs whose seeds are looked at again."""
+
+BLIND_RUNS_PER_INPUT = 10
+"""The usual size of a design for a GP. More uniform points would add little to a first fit."""
+FEWEST_INPUTS = 4
+"""Fewer are reckoned as this many: a few more blind runs cost less than an idle workstation."""
+LEAD = 2
+"""Runs under way for each one done, so that the width triples with each run-length."""
+LARGEST_BATCH = 64
+"""By which the cost of conditioning the emulator is a small part of a proposal's."""
+BATCH_SHARE = 1 / 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,11 +165,11 @@ class Search:
         and kept for the next call, so unlike `ask` this depends on the calls before it.
         """
         done, spare = len(self.history.done()), self._spare
-        most = most_pending(done, inputs=pending.x.shape[1], budget=budget)
+        most = _most_pending(done, inputs=pending.x.shape[1], budget=budget)
         count = max(min(free, room, most - len(pending)), 0)
         if count > len(spare):
             width = count + len(pending)
-            batch = max(count - len(spare), least_batch(done, width=width, room=room))
+            batch = max(count - len(spare), _least_batch(done, width=width, room=room))
             spare += self.ask(batch, rng, pending=pending + spare, last=room <= width)
         self._spare = spare[count:]
         return spare[:count]
@@ -207,14 +216,9 @@ class Search:
         while len(seeds):
             window = self.history.window(seeds=seeds)
             surrogate = cast(AdditiveSurrogate, fitted.surrogate(window))
-            generator, here = (
-                CandidateGenerator(window, self._snap, rng),
-                np.isin(seeds, window.whole_seeds),
-            )
-            yield (
-                DistinctSeedRule(surrogate, fitted.viability.condition(window), generator),
-                seeds[here],
-            )
+            viability, here = fitted.viability.condition(window), np.isin(seeds, window.whole_seeds)
+            generator = CandidateGenerator(window, self._snap, rng)
+            yield DistinctSeedRule(surrogate, viability, generator), seeds[here]
             seeds = seeds[~here]
 
     def _sample(
@@ -260,3 +264,25 @@ class Search:
 def usual_design(inputs: int, budget: int) -> tuple[int, int]:
     """The points and replicates of the first stage. It is small: the search explores as it goes."""
     return max(min(inputs + 3, budget // 6), 1), min(2, budget)
+
+
+def _most_pending(done: int, *, inputs: int, budget: int) -> int:
+    """The most runs to have under way, however many workers are free.
+
+    It limits the runs under way and not those handed out, so a run that fails is replaced at once
+    and one that straggles holds up only its own place.
+    """
+    opening = BLIND_RUNS_PER_INPUT * max(inputs, FEWEST_INPUTS)
+    opening = min(opening, max(budget // 3, FEWEST_RUNS))
+    return opening if done < FEWEST_RUNS else max(opening, LEAD * done)
+
+
+def _least_batch(done: int, *, width: int, room: int) -> int:
+    """How many runs to choose at once, even if fewer workers are free.
+
+    The spare ones miss the results that come while they wait. So they are no more than the
+    ``width`` that is missed anyway, and few beside the runs done and the ``room`` that is left.
+    """
+    if done < WINDOW:
+        return 1
+    return min(LARGEST_BATCH, width, int(BATCH_SHARE * min(done, room)))

@@ -1,15 +1,9 @@
 """Response surfaces of one number per run, and what they say about each input."""
 
-from trajecta.emulators.surface.posterior import (
-    PredictiveMixture,
-    Surface,
-    fit_surface,
-    most_uncertain,
-)
+from trajecta.emulators.surface.posterior import Surface, fit_surface, most_uncertain
 from trajecta.emulators.surface.sensitivity import Sensitivity, analyse
 
 __all__ = [
-    "PredictiveMixture",
     "Sensitivity",
     "Surface",
     "analyse",

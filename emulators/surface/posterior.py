@@ -101,7 +101,7 @@ def fit_surface(x: Array, y: Array, *, seed: int, chains: int = 2, draws: int = 
         raise ValueError(f"Expected runs at two or more points, got {len(runs.points)}.")
     some = slice(None, None, math.ceil(len(runs.points) / MOST_POINTS))
     means, counts = runs.mean(y), runs.counts.astype(np.float64)
-    freedom, squares = len(y) - len(means), float(np.sum((y - means[runs.point_of]) ** 2))
+    freedom, squares = len(y) - len(means), float(np.sum(runs.deviations(y) ** 2))
 
     def log_likelihood(draw: Array) -> float:
         part = _component(draw, runs.points[some], means[some], counts[some])

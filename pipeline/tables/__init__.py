@@ -11,15 +11,14 @@ from trajecta.pipeline.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from trajecta.pipeline.tables.format import TableFormat
-    from trajecta.pipeline.tables.points import read_points
-    from trajecta.pipeline.tables.runs import ImportedRuns, read_runs
+    from trajecta.pipeline.tables.runs import ImportedRuns, read_points, read_runs
     from trajecta.pipeline.tables.write import write_csv
 else:
     __getattr__ = lazy_names(
         __name__,
         ImportedRuns="runs",
         TableFormat="format",
-        read_points="points",
+        read_points="runs",
         read_runs="runs",
         write_csv="write",
     )

@@ -1,10 +1,11 @@
-"""Finished runs of a simulator that Trajecta does not call itself."""
+"""Tables of a simulator's runs: the points at which to run or predict, and finished runs."""
 
 from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -43,6 +44,29 @@ class ImportedRuns:
     times: Array
     values: dict[str, Array]
     warnings: tuple[str, ...]
+
+
+def read_points(
+    path: str | Path,
+    names: Sequence[str],
+    *,
+    key: str,
+    form: TableFormat | None = None,
+    form_key: str | None = None,
+    warn: Callable[[str], object] = warnings.warn,
+) -> Array:
+    """The columns ``names`` as an (n, len(names)) array. Other columns are ignored.
+
+    ``key`` is where the user named the file, and ``form_key`` where ``form`` is set.
+    """
+    source = Source.named_by(key, Path(path).name, form, form_key)
+    table = read_table(Path(path), source, Expected(names))
+    columns = table.select(names, hint=source.renaming_hint)
+    table = table.take(data_rows(table, keys=columns, values=columns))
+    points = np.column_stack([read_complete(table, column) for column in table.select(names)])
+    for warning in source.warnings:
+        warn(warning)
+    return points
 
 
 def read_runs(

@@ -78,8 +78,8 @@ def quoted(text: str) -> str:
     return f'"{printable(text)}"'
 
 
-def some(items: Iterable[object], *, shown: int = 3) -> str:
-    """The first few of ``items``, and how many more there are."""
+def some(items: Iterable[object]) -> str:
+    """The first three of ``items``, and how many more there are."""
     every = list(items)
-    first = ", ".join(str(item) for item in every[:shown])
-    return first if len(every) <= shown else f"{first} and {len(every) - shown:,} more"
+    first = ", ".join(str(item) for item in every[:3])
+    return first if len(every) <= 3 else f"{first} and {len(every) - 3:,} more"

@@ -9,19 +9,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from epiweeks import Week
 
-from trajecta.pipeline.tables.dates import (
-    WEEK_FIRST,
-    WEEK_LABEL,
-    month_end,
-    read_dates,
-)
+from trajecta.pipeline.tables.dates import WEEK_FIRST, WEEK_LABEL, month_end, read_dates
 from trajecta.pipeline.tables.numbers import is_missing, looks_like_number, read_numbers
 from trajecta.pipeline.tables.source import Source, quoted
 from trajecta.pipeline.tables.table import Array, Cells, Indices, Table
-from trajecta.pipeline.tables.weeks import YearWeek, week_ends
 
 Form = Literal["numbers", "dates", "weeks", "months"]
+YearWeek = tuple[int, int]
 
 WEEK_WORD = re.compile("week|woche|semaine|semana|settimana|wk|kw", re.IGNORECASE)
 _DATE_WORD = re.compile("date|datum|fecha", re.IGNORECASE)
@@ -29,6 +25,9 @@ _YEAR_WORD = re.compile("year|yr|jahr|ann[eé]e|a[nñ]o|jaar", re.IGNORECASE)
 _MONTH_WORD = re.compile("month|monat|mois|^m[eê]s|maand", re.IGNORECASE)
 
 _NUMBERED = re.compile(r"(day|week|wk)[ _]?(\d{1,6})", re.IGNORECASE)
+
+# MMWR weeks run from Sunday to Saturday, and ISO weeks from Monday to Sunday.
+_LAST_DAYS = {"mmwr": "Saturday", "iso": "Sunday"}
 
 _SERIAL_ZERO = {"serial": dt.date(1899, 12, 30), "serial1904": dt.date(1904, 1, 1)}
 _SERIALS = (20_000, 80_000)  # 1954 to 2119
@@ -163,7 +162,7 @@ def _calendar(
         if weeks := _as_weeks(lines, header, source, two_columns=len(columns) == 2):
             labelled = len(columns) == 1 and all(re.search(r"\d-?W\d", t, re.I) for t in lines)
             located = {week: lines[text] for text, week in weeks.items()}
-            ends = week_ends(located, source, header=header, iso_labels=labelled)
+            ends = _week_ends(located, source, header=header, iso_labels=labelled)
             return {text: ends[week] for text, week in weeks.items()}, "weeks"
         if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", text) for text in lines):
             return {text: month_end(int(text[:4]), int(text[4:])) for text in lines}, "months"
@@ -206,6 +205,56 @@ def _as_weeks(
                 line=line,
             )
     return weeks
+
+
+def _week_ends(
+    lines: Mapping[YearWeek, int], source: Source, *, header: str, iso_labels: bool
+) -> dict[YearWeek, dt.date]:
+    """The last day of each week that ``lines`` locates."""
+    system, reason = _week_system(lines, source, header, iso_labels)
+    ends = {}
+    for week, line in lines.items():
+        if (end := _week_end(week, system)) is None:
+            raise source.error(
+                f"{week[0]} has no week {week[1]} in the {system.upper()} system. Mend the row, or "
+                f"check {source.setting('weeks')}.",
+                line=line,
+            )
+        ends[week] = end
+    source.note(
+        f"weeks are {system.upper()} weeks, {reason}; each is dated by its last day, a "
+        f"{_LAST_DAYS[system]}."
+    )
+    return ends
+
+
+def _week_end(week: YearWeek, system: str) -> dt.date | None:
+    try:
+        return Week(*week, system="cdc" if system == "mmwr" else "iso").enddate()
+    except (ValueError, OverflowError):
+        return None
+
+
+def _week_system(
+    lines: Mapping[YearWeek, int], source: Source, header: str, iso_labels: bool
+) -> tuple[str, str]:
+    if source.form.weeks:
+        return source.form.weeks, "as the campaign says"
+    named = [s for s in _LAST_DAYS if re.search(rf"(?<![a-z]){s}(?![a-v])", header.lower())]
+    if len(named) == 1:
+        return named[0], "as the header says"
+    fitting = [system for system in _LAST_DAYS if all(_week_end(week, system) for week in lines)]
+    if len(fitting) == 1:
+        return fitting[0], "since only that system has the file's week 53"
+    if iso_labels or not fitting:
+        return "iso", "by the form of their labels"
+    week, line = next(iter(lines.items()))
+    raise source.error(
+        f"week {week[1]} of {week[0]} ends on {_week_end(week, 'mmwr')} in the MMWR system (the US "
+        f"CDC's) and on {_week_end(week, 'iso')} in the ISO system. "
+        f"Set {source.setting('weeks', 'mmwr', 'iso')}.",
+        line=line,
+    )
 
 
 def _serials(lines: Mapping[str, int], source: Source) -> dict[str, dt.date]:

@@ -11,10 +11,10 @@ from trajecta.emulators.history import (
     Criteria,
     TrainingRuns,
     UnsuitableRuns,
-    choose_emulator,
     fit_wave,
 )
 from trajecta.emulators.history.bayes_linear import fit_bayes_linear
+from trajecta.emulators.history.emulators import choose_emulator
 from trajecta.emulators.history.modes import find_modes
 from trajecta.emulators.history.moments import fit_moments, sample_variances
 from trajecta.emulators.history.regression import select_regression

@@ -9,16 +9,15 @@ from trajecta.emulators.crn import (
     CRNGP,
     NEW_SEED,
     AdditiveCRNGP,
-    AdditivePrior,
     LocalCRNGP,
     Runs,
-    SeparablePrior,
     fit_additive,
     fit_local,
     fit_separable,
 )
-from trajecta.emulators.crn.additive import INTERCEPT_VARIANCE, JITTER
+from trajecta.emulators.crn.additive import INTERCEPT_VARIANCE, JITTER, AdditivePrior
 from trajecta.emulators.crn.moments import SeedMoments
+from trajecta.emulators.crn.separable import SeparablePrior
 from trajecta.emulators.gp import Kernel
 
 TIMES = np.array([0.0, 0.3, 0.5, 1.0])

@@ -14,9 +14,9 @@ from trajecta.emulators.dynamic import (
     Discounts,
     DynamicEmulator,
     DynamicEvidence,
-    Filtered,
     Trajectories,
 )
+from trajecta.emulators.dynamic.filter import Filtered
 from trajecta.emulators.links import Link
 from trajecta.emulators.sampling import InverseGamma, Uniform, sample
 

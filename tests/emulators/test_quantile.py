@@ -10,7 +10,6 @@ from trajecta.emulators.calibration import (
     ObservedValues,
     Response,
     Summaries,
-    landmarks,
 )
 from trajecta.emulators.calibration.kernel import LengthscalePrior
 from trajecta.emulators.links import Link
@@ -20,11 +19,11 @@ from trajecta.emulators.quantile import (
     Hyperparameters,
     QuantileEmulator,
     QuantileEvidence,
-    WeightGP,
     Weights,
     fewest_replicates,
     kernel_basis,
 )
+from trajecta.emulators.quantile.weights import WeightGP
 from trajecta.emulators.sampling import Uniform, sample
 
 TIMES = np.arange(1.0, 11)
@@ -192,18 +191,6 @@ def test_too_few_replicates_are_refused():
     summaries = Summaries.of(np.zeros((2, 1)), [np.ones((9, 10))] * 2, levels=LEVELS)
     with pytest.raises(ValueError, match="at least 10 runs"):
         QuantileEmulator.fit(summaries, CASES, rng=np.random.default_rng(6))
-
-
-@pytest.mark.parametrize(
-    ("kind", "curve", "expected"),
-    [
-        ("cumulative", [50, 52, 60, 72], {"peak_time": 2, "peak_size": 8, "total": 72}),
-        ("new", [1, 2, 8, 12], {"peak_time": 2, "peak_size": 8, "total": 23}),
-        ("level", [1, 2, 8, 12], {"peak_time": 4, "peak_size": 12}),
-    ],
-)
-def test_the_peak_allows_for_the_start_and_for_uneven_periods(kind, curve, expected):
-    assert landmarks(np.array(curve, float), np.array([0.0, 1, 2, 4]), kind) == expected
 
 
 def test_the_authors_ensemble_is_predicted_far_better_than_by_a_linear_model(real_data):

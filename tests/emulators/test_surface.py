@@ -7,12 +7,12 @@ from scipy.stats import norm
 
 from trajecta.emulators.designs import sobol
 from trajecta.emulators.surface import (
-    PredictiveMixture,
     Surface,
     analyse,
     fit_surface,
     most_uncertain,
 )
+from trajecta.emulators.surface.posterior import PredictiveMixture
 from trajecta.emulators.surface.sensitivity import sobol_indices
 
 
