@@ -17,7 +17,7 @@ from trajecta.emulators.gp import GP, Array, Cholesky, Kernel, Replicates, maxim
 from trajecta.emulators.gp.linalg import LOG_2PI
 
 KNOTS = 24
-LEVEL_SD, SLOPE_SD, WIGGLE_SD = 4.0, 2.0, 1.0
+LEVEL_SD, SLOPE_SD, SMOOTH_SD = 4.0, 2.0, 1.0
 """The prior sds of the log noise's constant, linear and smooth parts."""
 
 
@@ -105,5 +105,5 @@ def _noise_basis(x: Array) -> Array:
     inputs = x.shape[1]
     knots = qmc.Halton(inputs, scramble=False).random(KNOTS + 1)[1:]
     kernel = Kernel("matern52", np.full(inputs, 0.3 * np.sqrt(inputs)))
-    wiggles = Cholesky.of(kernel(knots)).whiten(kernel(knots, x)).T
-    return np.column_stack([np.full(len(x), LEVEL_SD), SLOPE_SD * (x - 0.5), WIGGLE_SD * wiggles])
+    smooth = Cholesky.of(kernel(knots)).whiten(kernel(knots, x)).T
+    return np.column_stack([np.full(len(x), LEVEL_SD), SLOPE_SD * (x - 0.5), SMOOTH_SD * smooth])

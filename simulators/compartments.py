@@ -181,13 +181,13 @@ class _Reader:
                 )
         if source == target:
             raise SimulatorError(f"{key}: give from, to, or both, and make them differ.")
-        probe = None
+        checked = None
         if transition.rate is not None and transition.per_person is None:
             rate = self._parse(f"{key}.rate", transition.rate)
         elif transition.rate is None and transition.per_person is not None and source:
             hazard = self._parse(f"{key}.per_person", transition.per_person)
             rate = Operation("*", (hazard, source))
-            probe = None if self._reads([hazard]) & self.diagram.states.keys() else hazard
+            checked = None if self._reads([hazard]) & self.diagram.states.keys() else hazard
         else:
             raise SimulatorError(
                 f"{key}: give either rate (events per day in all) or, "
@@ -195,7 +195,7 @@ class _Reader:
             )
         if source is not None:
             rate = Operation("if", (source, rate, 0.0))
-        return Flow(key, source, target, rate, rate if probe is None else probe)
+        return Flow(key, source, target, rate, rate if checked is None else checked)
 
     def _add_output(self, name: str, output: Output) -> None:
         self.outputs[name] = self._parse(f"outputs.{name}", output.value, counters=True)

@@ -35,7 +35,7 @@ def check(system: System, params: Mapping[str, float]) -> None:
     _check_start(system, counts)
     values = _defined(system, {**params, **dict(zip(system.initial, np.rint(counts), strict=True))})
     for flow in system.flows:
-        if not 0 <= (rate := evaluate(flow.probe, values)) < math.inf:
+        if not 0 <= (rate := evaluate(flow.checked, values)) < math.inf:
             raise _bad_rate(flow, 0.0, rate)
 
 

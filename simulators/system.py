@@ -15,7 +15,7 @@ class Flow:
     target: str | None
     rate: Expression
     """Events per day in all, which is 0 whenever the source is empty."""
-    probe: Expression
+    checked: Expression
     """What to check at time 0: the rate, or the rate per person if that depends on no state."""
 
     def __str__(self) -> str:

@@ -48,7 +48,7 @@ class InputKernel:
     """The papers' Gaussian kernel, or a Matérn kernel that adapts to an epidemic model's inputs.
 
     Such models change fastest at one end of an input's range (one initial case is not like three,
-    but eighteen are like twenty), so each input is *bent*. They also change fastest along
+    but eighteen are like twenty), so each input is *warped*. They also change fastest along
     combinations of inputs, such as the reproduction number, so distance along a few fitted
     *directions* is added to the distance along the axes.
     """
@@ -57,13 +57,13 @@ class InputKernel:
     lengthscales: Array
     """``(d,)``"""
     bends: Array
-    """``(d,)``, or empty when the inputs are not bent."""
+    """``(d,)``, or empty when the inputs are not warped."""
     directions: Array
     """``(j, d)``. The longer a direction, the faster the correlation falls along it."""
 
     @classmethod
     def starts(cls, style: Style, x: Array, y: Array, *, directions: int) -> list[InputKernel]:
-        """Kernels from which to climb: one for each way to bend the inputs ``x`` (n, d).
+        """The optimiser's starting kernels: one for each way to warp the inputs ``x`` (n, d).
 
         The directions start as those along which ``y`` (n, m) changes most in a linear fit.
         """
@@ -89,13 +89,13 @@ class InputKernel:
         return Kernel(self.family, np.append(self.lengthscales, [1.0] * len(self.directions)))
 
     def features(self, x: Array) -> Array:
-        """The bent inputs and then their projections on the directions, ``(n, d + j)``."""
-        bent = self.bent(x)
+        """The warped inputs and then their projections on the directions, ``(n, d + j)``."""
+        warped = self.warped(x)
         if not len(self.directions):
-            return bent
-        return np.concatenate([bent, bent @ self.directions.T], axis=1)
+            return warped
+        return np.concatenate([warped, warped @ self.directions.T], axis=1)
 
-    def bent(self, x: Array) -> Array:
+    def warped(self, x: Array) -> Array:
         if self.bend == "none":
             return x
         return warp(x, self.bends) if self.bend == "log" else saturate(x, self.bends)
@@ -123,14 +123,16 @@ class InputKernel:
         squares = float(self.bends @ self.bends / BEND_SD**2 + loadings @ loadings)
         return density - squares / 2, np.concatenate([slope, -self.bends / BEND_SD**2, -loadings])
 
-    def gradient(self, x: Array, sensitivity: Array, *, through_bent: Array | float = 0.0) -> Array:
-        """The gradient of ``sum(sensitivity * self(x)) + sum(through_bent * self.bent(x))``."""
+    def gradient(
+        self, x: Array, sensitivity: Array, *, through_warped: Array | float = 0.0
+    ) -> Array:
+        """Of ``sum(sensitivity * self(x)) + sum(through_warped * self.warped(x))`` in `vector`."""
         inputs, features = x.shape[1], self.features(x)
         pull = self.on_features.input_gradient(features, sensitivity)
-        bent, on_axes, on_directions = features[:, :inputs], pull[:, :inputs], pull[:, inputs:]
-        lengthscales: Array = -np.sum(on_axes * bent, axis=0)
+        warped, on_axes, on_directions = features[:, :inputs], pull[:, :inputs], pull[:, inputs:]
+        lengthscales: Array = -np.sum(on_axes * warped, axis=0)
         if self.bend == "none":
             return lengthscales
         slope = (warp_slope if self.bend == "log" else saturate_slope)(x, self.bends)
-        bends = np.sum((on_axes + on_directions @ self.directions + through_bent) * slope, axis=0)
-        return np.concatenate([lengthscales, bends, (on_directions.T @ bent).ravel()])
+        bends = np.sum((on_axes + on_directions @ self.directions + through_warped) * slope, axis=0)
+        return np.concatenate([lengthscales, bends, (on_directions.T @ warped).ravel()])

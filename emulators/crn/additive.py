@@ -43,7 +43,7 @@ class AdditivePrior:
     seed_variance: Array
     """Between seeds at one x, the white noise included."""
     white_share: Array
-    forgetting: Array
+    exponent: Array
     """The power to which each column raises `seed_kernel`."""
 
     def spread(self, x: Array) -> Array:
@@ -56,7 +56,7 @@ class AdditivePrior:
 
     def memory(self, correlation: Array) -> Array:
         """The correlation ``(n, columns)`` of a seed's effects, given `seed_kernel`'s ``(n,)``."""
-        return (1 - self.white_share) * correlation[:, None] ** self.forgetting
+        return (1 - self.white_share) * correlation[:, None] ** self.exponent
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ class AdditiveCRNGP:
         by_effect *= pieces.effects
         by_white *= prior.between_seeds(x) * prior.white_share
         by_correlation = np.zeros_like(pieces.smooth)
-        by_correlation[pieces.pairs] = by_effect @ prior.forgetting / pieces.correlation
+        by_correlation[pieces.pairs] = by_effect @ prior.exponent / pieces.correlation
         by_spread = by_white.sum(axis=1) + np.bincount(pieces.pairs[0], by_effect.sum(axis=1))
         effect, white = by_effect.sum(axis=0), by_white.sum(axis=0)
         gradient: Array = np.r_[
@@ -158,7 +158,7 @@ class AdditiveCRNGP:
             by_variances[1] * prior.surface_variance,
             effect + white,
             white * (1 - prior.white_share) - effect * prior.white_share,
-            np.log(pieces.correlation) @ by_effect * prior.forgetting,
+            np.log(pieces.correlation) @ by_effect * prior.exponent,
         ]
         return gradient
 
@@ -244,7 +244,7 @@ def fit_additive(runs: Runs, y: Array, *, noise: Array | float = 0.0) -> Additiv
     def build(white: Array) -> AdditivePrior:
         point = expected + root @ white
         surface, seed, spread = point[: 3 * inputs].reshape(3, inputs)
-        slope, smooth, between, odds, forgetting = point[3 * inputs :].reshape(5, columns)
+        slope, smooth, between, odds, exponent = point[3 * inputs :].reshape(5, columns)
         return AdditivePrior(
             surface_kernel=Kernel("matern52", np.exp(surface)),
             seed_kernel=Kernel("matern12", np.exp(seed)),
@@ -254,7 +254,7 @@ def fit_additive(runs: Runs, y: Array, *, noise: Array | float = 0.0) -> Additiv
             surface_variance=np.exp(smooth),
             seed_variance=np.exp(between),
             white_share=expit(odds),
-            forgetting=np.exp(forgetting),
+            exponent=np.exp(exponent),
         )
 
     # The likelihood is far more curved in some hyperparameters than in others. Steps in units of
@@ -286,7 +286,7 @@ def _hyperprior(inputs: int, columns: int) -> tuple[Array, Array]:
         (columns, np.log(0.5), 1.0, 1.5),  # surface variance
         (columns, np.log(0.2), 1.5, 1.5),  # seed variance
         (columns, -3.0, 2.0, 1.0),  # log odds of the white share
-        (columns, 0.0, 0.0, 0.7),  # forgetting
+        (columns, 0.0, 0.0, 0.7),  # exponent
     ]
     sizes, means, shared, own = (np.array(column) for column in zip(*groups, strict=True))
     group = np.repeat(np.arange(len(groups)), sizes)

@@ -13,7 +13,7 @@ from trajecta.emulators.gp import Array
 
 COMPONENTS = 6
 DRAWS = 200
-SPREAD_DOUBT = 0.3
+LOG_SPREAD_SD = 0.3
 """The sd of the log spread between seeds, per unit of distance from the middle of the runs."""
 
 
@@ -53,7 +53,7 @@ class SeedMoments:
         surfaces, variances = self.gp.predict(Runs.on_new_seed(x))
         sds = np.sqrt((variances - prior.between_seeds(x)).clip(min=0))
         # One set of draws for all points, so that a point's answer does not depend on the others.
-        normals, doubts = (
+        normals, spread_errors = (
             rng.standard_normal((DRAWS, sds.shape[1])),
             rng.standard_normal((DRAWS, 1)),
         )
@@ -63,7 +63,7 @@ class SeedMoments:
         for k, spread in enumerate(prior.spread(x)):
             surface = self.centre + (surfaces[k] + sds[k] * normals) @ self.loadings
             mean, variance = self._smear(surface, spread * self.effects, weights)
-            variance *= np.exp(2 * SPREAD_DOUBT * remoteness[k] * doubts)
+            variance *= np.exp(2 * LOG_SPREAD_SD * remoteness[k] * spread_errors)
             result[:, :, k] = np.quantile([mean, variance], levels, axis=1).swapaxes(0, 1)
         return result
 

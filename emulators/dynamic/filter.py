@@ -42,9 +42,9 @@ class Filtered:
     """``(times, k)``"""
     precisions: Array
     """``(times, k, k)``"""
-    surprises: Array
+    squared_errors: Array
     """The one-step errors' squared length ``e' Q⁻¹ e`` at unit variance, ``(times,)``."""
-    log_volumes: Array
+    log_dets: Array
     """``log |Q|`` at unit variance, ``(times,)``."""
 
     @classmethod
@@ -54,19 +54,19 @@ class Filtered:
         transposed = regressors.transpose(0, 2, 1)
         gathered = _discounted_sum(transposed @ regressors, discount)
         precisions, priors = with_ridge(gathered), with_ridge(discount * _previous(gathered))
-        pulls = _discounted_sum(transposed @ values[..., None], discount)
-        means = np.asarray(np.linalg.solve(precisions, pulls), dtype=np.float64)
+        cross_products = _discounted_sum(transposed @ values[..., None], discount)
+        means = np.asarray(np.linalg.solve(precisions, cross_products), dtype=np.float64)
         shifts = means - _previous(means)
         misfit = np.sum((values - (regressors @ means)[..., 0]) ** 2, axis=1)
-        surprises = misfit + np.sum(shifts * (priors @ shifts), axis=(1, 2)).clip(min=0)
-        log_volumes = np.linalg.slogdet(precisions)[1] - np.linalg.slogdet(priors)[1]
-        surprises += points * LEAST_VARIANCE
-        return cls(discount, points, means[..., 0], precisions, surprises, log_volumes)
+        squared_errors = misfit + np.sum(shifts * (priors @ shifts), axis=(1, 2)).clip(min=0)
+        log_dets = np.linalg.slogdet(precisions)[1] - np.linalg.slogdet(priors)[1]
+        squared_errors += points * LEAST_VARIANCE
+        return cls(discount, points, means[..., 0], precisions, squared_errors, log_dets)
 
     def variance_posterior(self, discount: float) -> tuple[Array, Array]:
         """``n_t`` and ``d_t``, where ``1 / v_t ~ Gamma(n_t / 2, d_t / 2)``."""
-        counts = np.full(len(self.surprises), float(self.points))
-        return _discounted_sum(counts, discount), _discounted_sum(self.surprises, discount)
+        counts = np.full(len(self.squared_errors), float(self.points))
+        return _discounted_sum(counts, discount), _discounted_sum(self.squared_errors, discount)
 
     def log_predictive(self, discount: float) -> Array:
         """Each time's Student t density given the times before, ``(times,)``.
@@ -77,7 +77,7 @@ class Filtered:
         after = gammaln(counts / 2) - counts / 2 * np.log(sums)
         prior_counts, prior_sums = discount * counts[:-1], discount * sums[:-1]
         before = np.r_[0.0, gammaln(prior_counts / 2) - prior_counts / 2 * np.log(prior_sums)]
-        density: Array = after - before - 0.5 * (self.points * np.log(np.pi) + self.log_volumes)
+        density: Array = after - before - 0.5 * (self.points * np.log(np.pi) + self.log_dets)
         return density
 
     def sample(self, discount: float, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:

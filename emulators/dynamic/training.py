@@ -2,7 +2,7 @@
 
     y_t(x) = Σj φ_tj y_(t-j)(x) + h(x)'λ_t + ε_t(x),    ε_t ~ GP(0, v_t c(x, x'))
 
-``h`` holds 1 and the inputs, bent as the kernel bends them.
+``h`` holds 1 and the inputs, warped as the kernel warps them.
 """
 
 from __future__ import annotations
@@ -125,16 +125,16 @@ class Trajectories:
         regressors, values = regressors[varies], values[varies]
         times, points = values.shape
         transposed = regressors.transpose(0, 2, 1)
-        pulls = transposed @ values[..., None]
-        coefficients = np.linalg.solve(with_ridge(transposed @ regressors), pulls)
+        cross_products = transposed @ values[..., None]
+        coefficients = np.linalg.solve(with_ridge(transposed @ regressors), cross_products)
         residuals = values - (regressors @ coefficients)[..., 0]
         sds = np.sqrt(np.mean(residuals**2, axis=1) + LEAST_VARIANCE)
         scaled = factor.lower @ (residuals.T / sds)
         density, slope = kernel.log_prior()
         density -= points * np.log(sds).sum() + times * factor.log_determinant / 2
         sensitivity = factor.sensitivity(scaled)
-        through_bent = factor.solve(scaled) @ (coefficients[:, lags + 1 :, 0] / sds[:, None])
-        slope = slope + kernel.gradient(self.x, sensitivity, through_bent=through_bent)
+        through_warped = factor.solve(scaled) @ (coefficients[:, lags + 1 :, 0] / sds[:, None])
+        slope = slope + kernel.gradient(self.x, sensitivity, through_warped=through_warped)
         in_nugget = nugget * self.counts.mean() * np.sum(sensitivity.diagonal() / self.counts)
         return density / times, np.r_[slope, in_nugget] / times
 
@@ -183,15 +183,17 @@ class Trajectories:
         lags, found = order if style == "paper" else 0, []
         for start in InputKernel.starts(style, self.x, self.standardised, directions=DIRECTIONS):
             low, high = (np.r_[a, b] for a, b in zip(start.bounds(), LOG_NUGGET_RANGE, strict=True))
-            climb = partial(self.log_posterior, start, lags)
-            best = maximise(climb, [np.r_[start.vector, -6]], low=low, high=high, tolerance=1e-6)
-            found.append((climb(best)[0], start.at(best[:-1]), float(np.exp(best[-1]))))
+            objective = partial(self.log_posterior, start, lags)
+            best = maximise(
+                objective, [np.r_[start.vector, -6]], low=low, high=high, tolerance=1e-6
+            )
+            found.append((objective(best)[0], start.at(best[:-1]), float(np.exp(best[-1]))))
         return max(found, key=lambda each: each[0])[1:]
 
 
 def trend(kernel: InputKernel, x: Array) -> Array:
     """h(x), ``(n, 1 + d)``."""
-    return np.concatenate([np.ones((len(x), 1)), kernel.bent(x)], axis=1)
+    return np.concatenate([np.ones((len(x), 1)), kernel.warped(x)], axis=1)
 
 
 def lagged(values: Array, order: int) -> Array:

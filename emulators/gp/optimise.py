@@ -25,7 +25,7 @@ def maximise(
         value, gradient = objective(point)
         return -value, -gradient
 
-    climbs = [
+    results = [
         minimize(
             loss,
             np.clip(start, low, high),
@@ -36,5 +36,5 @@ def maximise(
         )
         for start in starts
     ]
-    best: Array = min(climbs, key=lambda climb: climb.fun).x
+    best: Array = min(results, key=lambda result: result.fun).x
     return best

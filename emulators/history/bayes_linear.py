@@ -31,10 +31,10 @@ BEND = (0.0, 2.0)
 MOST_POINTS = 300
 
 # The log prior odds against each regression term, which was picked as the best of many.
-TERM_PRICE = 2.0
+TERM_PENALTY = 2.0
 
 # An input outside the regression is inactive if the log likelihood gains this much without it.
-IDLE_GAIN = 0.5
+INACTIVE_GAIN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class BayesLinear:
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
+class _TrainingData:
     """Training values on a link's scale, and the prior for the residual's variance."""
 
     x: Array
@@ -111,14 +111,14 @@ def fit_bayes_linear(x: Array, y: Array, noise: Array, *, links: Sequence[Link])
     fits = []
     for link in links:
         slope = link.slope(y)
-        task = _Task(x, link(y), noise * slope**2, link)
+        data = _TrainingData(x, link(y), noise * slope**2, link)
         # Stepwise selection takes residuals for independent, and so finds terms in what is only
         # smooth variation. Its surface must also beat a constant with the residual process there.
-        stepwise = select_regression(x, task.linked, task.noise, order=2)
+        stepwise = select_regression(x, data.linked, data.noise, order=2)
         for surface in [stepwise, Regression.constant(x)] if stepwise.inputs else [stepwise]:
-            emulator = _fit(task, surface, np.arange(x.shape[1]))
-            fits.append((emulator.evidence + float(np.log(slope).sum()), task, emulator))
-    return _without_idle_inputs(*max(fits, key=lambda fit: fit[0])[1:])
+            emulator = _fit(data, surface, np.arange(x.shape[1]))
+            fits.append((emulator.evidence + float(np.log(slope).sum()), data, emulator))
+    return _without_inactive_inputs(*max(fits, key=lambda fit: fit[0])[1:])
 
 
 def fit_linked(
@@ -131,34 +131,34 @@ def fit_linked(
     log_residual: tuple[float, float] = LOG_RESIDUAL,
 ) -> BayesLinear:
     """Emulate values that are on the link's scale already, with a regression of order 0, 1 or 2."""
-    task = _Task(x, linked, noise, link, log_residual)
+    data = _TrainingData(x, linked, noise, link, log_residual)
     surface = select_regression(x, linked, noise, order=order) if order else Regression.constant(x)
-    return _without_idle_inputs(task, _fit(task, surface, np.arange(x.shape[1])))
+    return _without_inactive_inputs(data, _fit(data, surface, np.arange(x.shape[1])))
 
 
-def _without_idle_inputs(task: _Task, emulator: BayesLinear) -> BayesLinear:
+def _without_inactive_inputs(data: _TrainingData, emulator: BayesLinear) -> BayesLinear:
     def gain_without(index: int) -> float:
         lengthscales = emulator.gp.kernel.lengthscales.copy()
         lengthscales[index] = np.inf
-        blind = replace(emulator.gp, kernel=Kernel(emulator.gp.kernel.family, lengthscales))
-        adjusted = replace(emulator, gp=blind).adjusted_by(emulator.linked, emulator.noise)
+        reduced = replace(emulator.gp, kernel=Kernel(emulator.gp.kernel.family, lengthscales))
+        adjusted = replace(emulator, gp=reduced).adjusted_by(emulator.linked, emulator.noise)
         return adjusted.gp.log_likelihood - emulator.gp.log_likelihood
 
     used = emulator.regression.inputs
-    active = [i for i in emulator.active if i in used or gain_without(i) < IDLE_GAIN]
+    active = [i for i in emulator.active if i in used or gain_without(i) < INACTIVE_GAIN]
     if len(active) in (0, len(emulator.active)):
         return emulator
-    return _fit(task, emulator.regression, np.array(active))
+    return _fit(data, emulator.regression, np.array(active))
 
 
-def _fit(task: _Task, regression: Regression, active: NDArray[np.intp]) -> BayesLinear:
+def _fit(data: _TrainingData, regression: Regression, active: NDArray[np.intp]) -> BayesLinear:
     """The most probable hyperparameters for one surface."""
-    x, linked, noise, link = task.x, task.linked, task.noise, task.link
+    x, linked, noise, link = data.x, data.linked, data.noise, data.link
     inputs, basis, count = x[:, active], regression.basis(x), len(active)
     # Values that are all the same leave only rounding error to be unsure of.
     scale = float(np.var(linked) + np.median(noise)) or 1e-12 * (1 + float(linked[0]) ** 2)
     spans = 2 * regression.half_span[active] * np.sqrt(count / 3)
-    priors = [*[LOG_LENGTHSCALE] * count, *[BEND] * count, task.log_residual, LOG_NUGGET]
+    priors = [*[LOG_LENGTHSCALE] * count, *[BEND] * count, data.log_residual, LOG_NUGGET]
     middle, width = np.array(priors).T
 
     def build(point: Array, rows: slice) -> BayesLinear:
@@ -188,5 +188,7 @@ def _fit(task: _Task, regression: Regression, active: NDArray[np.intp]) -> Bayes
     emulator, deviates = build(best, slice(None)), (best - middle) / width
     # The restricted likelihood has a flat prior on β. Surfaces of different sizes, and on different
     # scales, can be compared only under a proper one: here, as wide as the data.
-    price = basis.shape[1] * (np.log(2 * np.pi * scale) / 2 + TERM_PRICE)
-    return replace(emulator, evidence=emulator.gp.log_likelihood - deviates @ deviates / 2 - price)
+    penalty = basis.shape[1] * (np.log(2 * np.pi * scale) / 2 + TERM_PENALTY)
+    return replace(
+        emulator, evidence=emulator.gp.log_likelihood - deviates @ deviates / 2 - penalty
+    )

@@ -93,7 +93,7 @@ class Assessment:
     set_aside: bool
 
 
-def judge(check: Validation | None) -> Assessment:
+def assess(check: Validation | None) -> Assessment:
     """Widen an emulator by the least that passes every diagnostic, or else set it aside."""
     if check is None:
         return Assessment(None, WIDENINGS[-1], set_aside=True)

@@ -93,7 +93,7 @@ def find_modes(x: Array, y: Array) -> Modes | None:
     ]
     if not points:
         return None
-    level, fewest = _valley(points, scores), max(BIMODAL_SHARE * len(tested), 2)
+    level, fewest = _antimode(points, scores), max(BIMODAL_SHARE * len(tested), 2)
     bimodal = [point for point in points if point.bimodal]
     if len(bimodal) >= max(fewest, binom.isf(0.1, len(points), FALSE_ALARM) + 1):
         return Modes(score, _boundary(bimodal, level), evident=True)
@@ -157,7 +157,7 @@ def _jointly_bimodal(mixed: list[_Point], level: float) -> bool:
     return bool(1 - unexplained > _explained_by_chance(freedom + 2))
 
 
-def _valley(points: list[_Point], scores: Array) -> float:
+def _antimode(points: list[_Point], scores: Array) -> float:
     """Where all the runs' scores are sparsest, between the typical low and high groups."""
     means = np.array([point.group_means for point in points])
     low, high = np.average(means, axis=0, weights=np.diff(means)[:, 0] ** 4)

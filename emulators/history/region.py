@@ -75,7 +75,7 @@ def narrow(
         points, scores = points[copies], scores[copies]
         if len(survivors) < size:
             parents = np.arange(size) % len(survivors)
-            _spread(points, scores, parents, implausibility, level, rng)
+            _move_points(points, scores, parents, implausibility, level, rng)
         if level == cutoff:
             return Region(points, volume, float(np.sqrt(variance)))
 
@@ -101,7 +101,7 @@ def _next_level(scores: Array, cutoff: float) -> float:
     return max(level, cutoff)
 
 
-def _spread(
+def _move_points(
     points: Array,
     scores: Array,
     parents: Rows,

@@ -14,10 +14,10 @@ from trajecta.emulators.gp import Array
 from trajecta.emulators.history.bayes_linear import BayesLinear
 from trajecta.emulators.history.diagnostics import (
     Assessment,
+    assess,
     check_mean,
     check_share,
     check_variance,
-    judge,
 )
 from trajecta.emulators.history.emulators import (
     Emulators,
@@ -196,7 +196,7 @@ def _diagnosed(
         for output, own in enumerate(fitted):
             data = [(source.x, source.y[:, output]) for source in sources]
             target = criteria.targets[output] if criteria.targets else None
-            widened, mean, variance = _judged(own, data, target, criteria.cutoff)
+            widened, mean, variance = _assessed(own, data, target, criteria.cutoff)
             moments[mode].append(widened)
             verdicts[Subject("mean", mode, output)] = mean
             if variance is not None:
@@ -204,12 +204,12 @@ def _diagnosed(
     if share is not None and choice.modes is not None:
         source = validation if validation and validation.points >= FEWEST_POINTS else runs
         high = choice.modes.high(source.x, source.traits)
-        verdicts[SHARE] = judge(check_share(share, source.x, high))
+        verdicts[SHARE] = assess(check_share(share, source.x, high))
         share = replace(share, widening=verdicts[SHARE].widening)
     return Wave(criteria, replace(emulators, moments=moments, share=share), verdicts)
 
 
-def _judged(
+def _assessed(
     moments: Moments,
     data: Sequence[tuple[Array, Array]],
     target: OutputTarget | None,
@@ -218,9 +218,9 @@ def _judged(
     """Check against the first of ``data`` that is large enough, and widen as needed."""
     variance, of_variance = moments.variance, None
     means = (check_mean(moments, x, y, target=target, cutoff=cutoff) for x, y in data)
-    of_mean = judge(next(filter(None, means), None))
+    of_mean = assess(next(filter(None, means), None))
     if isinstance(variance, BayesLinear):
         variances = [check_variance(variance, x, y) for x, y in data]
-        of_variance = judge(next(filter(None, variances), None))
+        of_variance = assess(next(filter(None, variances), None))
         variance = replace(variance, widening=of_variance.widening)
     return Moments(replace(moments.mean, widening=of_mean.widening), variance), of_mean, of_variance

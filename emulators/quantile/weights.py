@@ -103,9 +103,9 @@ class Weights:
         for kernel in InputKernel.starts(style, self.x, self.values, directions=1):
             start = Hyperparameters(kernel, 1.0, 1.0, 50.0, np.zeros(0 if style == "paper" else 2))
             low, high = start.bounds()
-            climb = partial(objective, start)
-            best = maximise(climb, [start.vector], low=low, high=high, tolerance=1e-5)
-            found.append((climb(best)[0], start.at(best)))
+            log_density = partial(objective, start)
+            best = maximise(log_density, [start.vector], low=low, high=high, tolerance=1e-5)
+            found.append((log_density(best)[0], start.at(best)))
         return max(found, key=lambda pair: pair[0])[1]
 
     def target(self, fitted: Hyperparameters) -> TargetDensity:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling.mixture import Mixture
 from trajecta.emulators.sampling.target import TargetDensity, log_prior
-from trajecta.emulators.sampling.tempering import differences, explore, step_scales
+from trajecta.emulators.sampling.tempering import differences, step_scales, temper
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +79,8 @@ def warm_up(target: TargetDensity, *, seed: int, particles: int = 400) -> Chain:
     if particles < 4 * len(target.priors):
         raise ValueError(f"Expected at least 4 particles per unknown, got {particles} in all.")
     rng = np.random.default_rng([seed, 0])
-    archive, heights = explore(target, particles, rng)
-    return Chain(seed, 0, archive[-1], float(heights[-1]), archive, Mixture.fit(archive, rng))
+    archive, log_liks = temper(target, particles, rng)
+    return Chain(seed, 0, archive[-1], float(log_liks[-1]), archive, Mixture.fit(archive, rng))
 
 
 def advance(
@@ -91,7 +91,7 @@ def advance(
     Many tries suit a likelihood that is vectorised; one or two suit a likelihood that loops.
     """
     positions = np.empty((draws, len(chain.position)))
-    heights = np.empty(draws)
+    log_liks = np.empty(draws)
     moved = np.empty((draws, 2), dtype=np.bool_)
     for draw in range(draws):
         rng = np.random.default_rng([chain.seed, chain.iteration + 1])
@@ -99,8 +99,8 @@ def advance(
         near = _near_move(target, far, tries, rng)
         moved[draw] = far is not chain, near is not far
         chain = replace(near, iteration=chain.iteration + 1)
-        positions[draw], heights[draw] = chain.position, chain.log_likelihood
-    return chain, Draws(target.values(positions), heights, moved)
+        positions[draw], log_liks[draw] = chain.position, chain.log_likelihood
+    return chain, Draws(target.values(positions), log_liks, moved)
 
 
 def sample(
@@ -138,7 +138,7 @@ def _near_move(target: TargetDensity, chain: Chain, tries: int, rng: np.random.G
 def _choose(
     chain: Chain,
     proposed: Array,
-    heights: Array,
+    log_liks: Array,
     log_ratios: Array,
     rng: np.random.Generator,
 ) -> Chain:
@@ -146,7 +146,7 @@ def _choose(
 
     ``log_ratios`` is the prior over the proposal, at the present position and then at each try.
     """
-    log_weights = np.concatenate([[chain.log_likelihood], heights]) + log_ratios
+    log_weights = np.concatenate([[chain.log_likelihood], log_liks]) + log_ratios
     weights = np.exp(log_weights - log_weights.max())
     edges = np.cumsum(weights[1:])
     if edges[-1] == 0:
@@ -154,4 +154,4 @@ def _choose(
     pick = int(np.searchsorted(edges, (1 - rng.random()) * edges[-1]))
     if rng.random() * (edges[-1] - weights[1 + pick] + weights[0]) >= edges[-1]:
         return chain
-    return replace(chain, position=proposed[pick], log_likelihood=float(heights[pick]))
+    return replace(chain, position=proposed[pick], log_likelihood=float(log_liks[pick]))

@@ -68,16 +68,16 @@ class Mixture:
         return np.stack([Cholesky(root).whitener().T for root in self.roots])
 
     @cached_property
-    def _log_heights(self) -> Array:
+    def _log_constants(self) -> Array:
         volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        heights: Array = np.log(self.weights) - volumes
-        return heights
+        constants: Array = np.log(self.weights) - volumes
+        return constants
 
     def _log_terms(self, positions: Array) -> Array:
         """Each component's weighted density, ``(k, n)``."""
         squares = (((positions - self.centres[:, None]) @ self._whiteners) ** 2).sum(axis=2)
         decay: Array = 0.5 * (DEGREES + positions.shape[1]) * np.log1p(squares / DEGREES)
-        return self._log_heights[:, None] - decay
+        return self._log_constants[:, None] - decay
 
     def _refit(self, positions: Array, spread: Array) -> Mixture:
         shares = special.softmax(self._log_terms(positions), axis=0) + 1e-12

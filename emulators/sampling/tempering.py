@@ -18,27 +18,27 @@ SURVIVING_SHARE = 0.5
 """The effective share of the particles that each rise in the likelihood's power leaves."""
 MOST_STAGES = 200
 MOVES_PER_STAGE = 2
-SETTLING_ROUNDS = 8
+FINAL_ROUNDS = 8
 
 
-def explore(target: TargetDensity, particles: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def temper(target: TargetDensity, particles: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Positions ``(n, d)`` spread roughly as the posterior is, and their log likelihoods."""
     positions = rng.standard_normal((particles, len(target.priors)))
-    heights = target(positions)
-    if not np.isfinite(heights).any():
+    log_liks = target(positions)
+    if not np.isfinite(log_liks).any():
         raise ValueError(f"The likelihood is zero at all of {particles} draws from the prior.")
     power = 0.0
     for _ in range(MOST_STAGES):
         if power >= 1:
             break
-        rise = _next_rise(heights, 1 - power)
-        power = 1.0 if rise == 1 - power else power + rise
-        kept = _resample(special.softmax(rise * heights), rng)
-        positions, heights = positions[kept], heights[kept]
+        increment = _next_increment(log_liks, 1 - power)
+        power = 1.0 if increment == 1 - power else power + increment
+        kept = _resample(special.softmax(increment * log_liks), rng)
+        positions, log_liks = positions[kept], log_liks[kept]
         mixture = Mixture.fit(positions, rng)
         for _ in range(MOVES_PER_STAGE):
-            positions, heights = _move(target, positions, heights, mixture, power, rng)
-    return _settle(target, positions, heights, rng)
+            positions, log_liks = _move(target, positions, log_liks, mixture, power, rng)
+    return _pool_final_rounds(target, positions, log_liks, rng)
 
 
 def differences(archive: Array, count: int, rng: np.random.Generator) -> Array:
@@ -54,23 +54,23 @@ def step_scales(size: int, count: int, rng: np.random.Generator) -> Array:
     return scales
 
 
-def _settle(
-    target: TargetDensity, positions: Array, heights: Array, rng: np.random.Generator
+def _pool_final_rounds(
+    target: TargetDensity, positions: Array, log_liks: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Pool several rounds at full power, each with a proposal fitted to all before it."""
-    pooled, pooled_heights = positions, heights
-    for _ in range(SETTLING_ROUNDS):
-        positions, heights = _move(target, positions, heights, Mixture.fit(pooled, rng), 1.0, rng)
-        pooled, pooled_heights = np.vstack([pooled, positions]), np.r_[pooled_heights, heights]
-    return pooled[len(positions) :], pooled_heights[len(positions) :]
+    pooled, pooled_liks = positions, log_liks
+    for _ in range(FINAL_ROUNDS):
+        positions, log_liks = _move(target, positions, log_liks, Mixture.fit(pooled, rng), 1.0, rng)
+        pooled, pooled_liks = (np.vstack([pooled, positions]), np.r_[pooled_liks, log_liks])
+    return pooled[len(positions) :], pooled_liks[len(positions) :]
 
 
-def _next_rise(heights: Array, most: float) -> float:
-    possible = heights[np.isfinite(heights)]
+def _next_increment(log_liks: Array, most: float) -> float:
+    possible = log_liks[np.isfinite(log_liks)]
     possible = possible - possible.max()
 
-    def surplus(log_rise: float) -> float:
-        weights = np.exp(np.exp(log_rise) * possible)
+    def surplus(log_increment: float) -> float:
+        weights = np.exp(np.exp(log_increment) * possible)
         return float(weights.sum() ** 2 / (weights @ weights) / len(possible) - SURVIVING_SHARE)
 
     if surplus(np.log(most)) >= 0:
@@ -82,14 +82,14 @@ def _next_rise(heights: Array, most: float) -> float:
 def _resample(weights: Array, rng: np.random.Generator) -> NDArray[np.intp]:
     """Systematic resampling."""
     edges = np.cumsum(weights)
-    comb: Array = edges[-1] * (np.arange(len(edges)) + rng.random()) / len(edges)
-    return np.searchsorted(edges, comb)
+    grid: Array = edges[-1] * (np.arange(len(edges)) + rng.random()) / len(edges)
+    return np.searchsorted(edges, grid)
 
 
 def _move(
     target: TargetDensity,
     positions: Array,
-    heights: Array,
+    log_liks: Array,
     mixture: Mixture,
     power: float,
     rng: np.random.Generator,
@@ -99,11 +99,11 @@ def _move(
 
     def metropolis(proposed: Array, correction: Array | float) -> tuple[Array, Array]:
         new = target(proposed)
-        gain = power * (new - heights) + log_prior(proposed) - log_prior(positions)
+        gain = power * (new - log_liks) + log_prior(proposed) - log_prior(positions)
         taken = gain + correction > -rng.standard_exponential(count)
-        return np.where(taken[:, None], proposed, positions), np.where(taken, new, heights)
+        return np.where(taken[:, None], proposed, positions), np.where(taken, new, log_liks)
 
     far = mixture.draw(count, rng)
-    positions, heights = metropolis(far, mixture.log_density(positions) - mixture.log_density(far))
+    positions, log_liks = metropolis(far, mixture.log_density(positions) - mixture.log_density(far))
     steps = step_scales(size, count, rng) * differences(positions, count, rng)
     return metropolis(positions + steps, 0.0)

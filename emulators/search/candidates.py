@@ -17,7 +17,7 @@ Snap = Callable[[Array], Array]
 """Gives the nearest points of the unit cube that can be run."""
 
 ELITE = 20
-ANYWHERE = 0.2
+UNIFORM_SHARE = 0.2
 SHORTEST_STEP, LONGEST_STEP = 0.003, 0.3
 UNIFORM_CANDIDATES = 500
 
@@ -43,7 +43,7 @@ class CandidateGenerator:
         # The difference of two good runs points along the ridge that they lie on.
         along = runs.x[rng.choice(elite, count)] - runs.x[rng.choice(elite, count)]
         x = parents.x + steps + along * self.lengths(count, 0.01, 1.0)
-        anywhere = rng.random(count) < ANYWHERE
+        anywhere = rng.random(count) < UNIFORM_SHARE
         x[anywhere] = rng.random(x[anywhere].shape)
         return Runs(self.snap(1 - np.abs(1 - np.abs(x)).clip(max=1)), parents.seeds)
 
@@ -54,18 +54,18 @@ class CandidateGenerator:
         x = self.snap(engine.random(UNIFORM_CANDIDATES // len(seeds)))
         return Runs(np.repeat(x, len(seeds), axis=0), np.tile(seeds, len(x)))
 
-    def sharpen(self, surrogate: AdditiveSurrogate, runs: Runs) -> Runs:
-        """Steer every other candidate towards a match, which chance alone seldom finds."""
+    def refine(self, surrogate: AdditiveSurrogate, runs: Runs) -> Runs:
+        """Move every other candidate towards a match, which chance alone seldom finds."""
         moved = runs[::2]
         for _ in range(2):
-            stiffness = self.lengths(len(moved), 0.01, 0.5) ** -2 * np.ones(runs.x.shape[1])
-            moved = self.steer(surrogate, moved, moved.x, stiffness)
+            penalty = self.lengths(len(moved), 0.01, 0.5) ** -2 * np.ones(runs.x.shape[1])
+            moved = self.gauss_newton(surrogate, moved, moved.x, penalty)
         return moved + runs[1::2]
 
-    def steer(
-        self, surrogate: AdditiveSurrogate, runs: Runs, anchors: Array, stiffness: Array
+    def gauss_newton(
+        self, surrogate: AdditiveSurrogate, runs: Runs, anchors: Array, penalty: Array
     ) -> Runs:
-        """A Gauss-Newton step from each run on ``|residuals|² + Σ stiffness (x - anchor)²``.
+        """A Gauss-Newton step from each run on ``|residuals|² + Σ penalty (x - anchor)²``.
 
         A coordinate that meets a bound or is rounded is held there while the others make up for it.
         """
@@ -75,7 +75,7 @@ class CandidateGenerator:
         residuals += np.einsum("nfd,nd->nf", jacobian, anchors - runs.x)
         pull = -np.einsum("nfd,nf->nd", jacobian, residuals)
         identity = np.eye(runs.x.shape[1])
-        curvature = jacobian.transpose(0, 2, 1) @ jacobian + stiffness[..., None] * identity
+        curvature = jacobian.transpose(0, 2, 1) @ jacobian + penalty[..., None] * identity
         for _ in range(3):
             free = anchors + np.linalg.solve(curvature, pull[..., None])[..., 0]
             x = self.snap(free.clip(0, 1))

@@ -15,8 +15,8 @@ FEATURES = 10
 MOST_PER_TARGET = 6
 NEGLIGIBLE = 0.03
 """A standard deviation, in tolerances, that cannot decide a match."""
-DISTRUST = 0.1
-"""The share of a score's square that is doubted in a run of remoteness 1."""
+OUTLIER_NOISE = 0.1
+"""The share of a score's square that is taken as noise in a run of remoteness 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Components:
         membership = np.repeat(np.eye(len(blocks)), [block.shape[1] for block in blocks], axis=0)
         features = np.hstack(blocks)
         centre = weights @ features
-        scatter = _beyond_a_plane(window.runs.x, features - centre, weights)
+        scatter = _linear_residuals(window.runs.x, features - centre, weights)
         axes = np.linalg.eigh(scatter.T @ scatter)[1].T[::-1]
         sizes = np.sqrt(weights @ ((features - centre) @ axes.T) ** 2)
         kept = (sizes > NEGLIGIBLE) | (np.arange(len(sizes)) == 0)
@@ -61,14 +61,14 @@ class Components:
         return self.sizes[:, None] * self.axes
 
     def scores(self, window: Window) -> tuple[Array, Array]:
-        """The scores ``(runs, scores)``, and the variance with which an emulator should doubt each.
+        """The scores ``(runs, scores)``, and the noise variance that an emulator should give each.
 
-        The doubt grows so fast with remoteness that a run which died out moves the surface less
+        The noise grows so fast with remoteness that a run which died out moves the surface less
         than an ordinary one.
         """
         blocks = [_features(*pair) for pair in zip(window.residuals, self.bases, strict=True)]
         scores = (np.hstack(blocks) - self.centre) @ self.axes.T / self.sizes
-        return scores, DISTRUST * window.remoteness[:, None] ** 4 * (scores**2 + 1)
+        return scores, OUTLIER_NOISE * window.remoteness[:, None] ** 4 * (scores**2 + 1)
 
     def features(self, scores: Array) -> Array:
         return self.centre + scores @ self.loadings
@@ -125,7 +125,7 @@ def _features(residuals: Array, basis: Array) -> Array:
     return np.column_stack([inside, np.linalg.norm(residuals - inside @ basis.T, axis=1)])
 
 
-def _beyond_a_plane(x: Array, centred: Array, weights: Array) -> Array:
+def _linear_residuals(x: Array, centred: Array, weights: Array) -> Array:
     """The weighted residuals of a linear fit in x: mostly the seeds' effects."""
     root = np.sqrt(weights)[:, None]
     inputs, values = root * (x - weights @ x), root * centred

@@ -23,22 +23,22 @@ from trajecta.emulators.search.surrogates import AdditiveSurrogate
 from trajecta.emulators.search.viability import Chances
 
 PROBE_CANDIDATES, PROBES_PER_CANDIDATE_SET = 80, 16
-CROWDING = 0.1
+REPEAT_PENALTY = 0.1
 """The share of its chance that a point is docked for each probe it has already been given."""
 PROBE_WIDTH = 0.6
 """Of the normal curve that stands in for the ball of matches, in tolerances."""
 SHORTLIST, VARIANTS = 6, 12
 """The spare seeds that get a closer look, and the points tried for each."""
-LENIENCE = 1.4
+WIDER_TOLERANCE = 1.4
 """A seed gets no closer look unless it would be worth a run at this many tolerances."""
-STRIDE, SIDESTEP = 0.03, 0.3
+USUAL_STEP, LONGEST_SHIFT = 0.03, 0.3
 """A usual move, in seed lengthscales, and the longest random one, in the unit cube."""
 SAMPLES, SOFTNESS = 64, 0.01
 MARGIN = 1.3
 """By which a follow-up must beat a new seed's luck, since a probe teaches more."""
-HOPELESS = 0.01
-PATIENCE, NEAR = 0.75, 2.0
-"""A seed's chance shrinks by `PATIENCE` with each further miss within `NEAR` times its best misfit.
+NEGLIGIBLE_CHANCE = 0.01
+MISS_DISCOUNT, NEAR = 0.75, 2.0
+"""The factor on a seed's chance for each further miss within `NEAR` times its best misfit.
 
 Its effect moves in rare jumps, not smoothly as the GP has it, so a seed that has stalled just short
 of a match is likely to stay there.
@@ -65,16 +65,16 @@ class DistinctSeedRule:
         ``seeds`` may be followed up here, and those of ``others`` in their own windows.
         """
         probes = self.probes(min(count, PROBES_PER_CANDIDATE_SET))
-        by_luck = float(self.chances(probes).mean())
-        bar = max(usual_yield, MARGIN * by_luck, HOPELESS)
-        follow_ups, chances = self.follow_ups(count, seeds, bar)
-        for prospector, its_seeds in others:
-            more, their_chances = prospector.follow_ups(count, its_seeds, bar)
+        probe_chance = float(self.chances(probes).mean())
+        threshold = max(usual_yield, MARGIN * probe_chance, NEGLIGIBLE_CHANCE)
+        follow_ups, chances = self.follow_ups(count, seeds, threshold)
+        for rule, its_seeds in others:
+            more, their_chances = rule.follow_ups(count, its_seeds, threshold)
             follow_ups, chances = follow_ups + more, np.r_[chances, their_chances]
         best = np.argsort(-chances, kind="stable")[:count]
-        worthwhile = follow_ups[best[chances[best] > bar]]
+        worthwhile = follow_ups[best[chances[best] > threshold]]
         spare = count - len(worthwhile)
-        if by_luck < HOPELESS and not any_match:
+        if probe_chance < NEGLIGIBLE_CHANCE and not any_match:
             # Half are left to Thompson sampling, so that the search finds how close it can get.
             spare = int(self.generator.rng.binomial(spare, 0.5))
         while len(probes) < spare:
@@ -84,7 +84,7 @@ class DistinctSeedRule:
     def probes(self, count: int) -> Runs:
         """Runs on new seeds, each where a match is likeliest in its own draw of the surface."""
         gp, generator = self.surrogate.gp, self.generator
-        x = generator.sharpen(
+        x = generator.refine(
             self.surrogate, Runs.on_new_seed(generator.scatter(PROBE_CANDIDATES).x)
         ).x
         surfaces = gp.draw_surface(x, count, generator.rng)
@@ -94,29 +94,29 @@ class DistinctSeedRule:
         worth, chosen = 2 * np.log(self.viability(x)), []
         for draw in closeness:
             chosen.append(best := int(np.argmax(draw + worth)))
-            worth[best] -= CROWDING
+            worth[best] -= REPEAT_PENALTY
         return Runs.on_new_seed(x[chosen])
 
-    def follow_ups(self, count: int, seeds: Seeds, bar: float) -> tuple[Runs, Array]:
-        """The best next run of those ``seeds`` whose chance may pass ``bar``, and its chance."""
+    def follow_ups(self, count: int, seeds: Seeds, threshold: float) -> tuple[Runs, Array]:
+        """The best next run, and its chance, of those ``seeds`` that may pass ``threshold``."""
         window = self.generator.window
-        anchors, patience = self._anchors(seeds)
+        anchors, discount = self._anchors(seeds)
         if not len(anchors):
             return anchors, np.empty(0)
-        strides = np.full((len(anchors), 1), STRIDE)
-        first = self.generator.steer(self.surrogate, anchors, anchors.x, self._stiffness(strides))
+        penalty = self._penalty(np.full((len(anchors), 1), USUAL_STEP))
+        first = self.generator.gauss_newton(self.surrogate, anchors, anchors.x, penalty)
         mean, variance = self.surrogate.gp.predict(first)
         closeness = self.surrogate.components.closeness(mean, variance, 1.0)
-        promise = closeness + 2 * np.log(self.viability(first.x) * patience)
-        shortlist = np.argsort(-promise)[: SHORTLIST + count]
+        priority = closeness + 2 * np.log(self.viability(first.x) * discount)
+        shortlist = np.argsort(-priority)[: SHORTLIST + count]
         # Variants are most of a proposal's cost, and seldom gain as much as a wider tolerance does.
-        hopes = self._within(LENIENCE, mean[shortlist], variance[shortlist]) * patience[shortlist]
-        shortlist = shortlist[hopes > bar]
+        lenient = self._within(WIDER_TOLERANCE, mean[shortlist], variance[shortlist])
+        shortlist = shortlist[lenient * discount[shortlist] > threshold]
         if not len(shortlist):
             return anchors[:0], np.empty(0)
         each = np.repeat(shortlist, VARIANTS)
         variants = self._vary(first[each], anchors.x[each])
-        chances = self.chances(variants) * patience[each]
+        chances = self.chances(variants) * discount[each]
         chances[variants.among(window.runs + window.failed)] = 0
         best = VARIANTS * np.arange(len(shortlist)) + chances.reshape(-1, VARIANTS).argmax(axis=1)
         return variants[best], chances[best]
@@ -132,34 +132,34 @@ class DistinctSeedRule:
         return chances
 
     def _anchors(self, seeds: Seeds) -> tuple[Runs, Array]:
-        """The best run of each of ``seeds``, and the patience left for that seed."""
+        """The best run of each of ``seeds``, and the discount for that seed's misses."""
         window = self.generator.window
         best = window.best_of_each_seed
         best = best[np.isin(window.runs.seeds[best], seeds)]
         anchors = window.runs[best]
         near = anchors.same_seed(window.runs) & (window.misfit < NEAR * window.misfit[best, None])
-        return anchors, PATIENCE ** (near.sum(axis=1) - 1)
+        return anchors, MISS_DISCOUNT ** (near.sum(axis=1) - 1)
 
     def _vary(self, runs: Runs, anchors: Array) -> Runs:
-        """Steer each run again, with a random stiffness and towards a shifted anchor."""
+        """Step from each run again, with a random penalty and towards a shifted anchor."""
         generator = self.generator
-        stiffness = self._stiffness(generator.lengths(len(runs), STRIDE / 10, STRIDE * 10))
-        stiffness *= np.exp(generator.rng.standard_normal(stiffness.shape))
+        penalty = self._penalty(generator.lengths(len(runs), USUAL_STEP / 10, USUAL_STEP * 10))
+        penalty *= np.exp(generator.rng.standard_normal(penalty.shape))
         # A seed that falls just short needs fresh luck, which a step along the ridge buys.
-        sidesteps = generator.steps(len(runs), SIDESTEP / 30, SIDESTEP)
-        starts = Runs(generator.snap((runs.x + sidesteps).clip(0, 1)), runs.seeds)
-        return generator.steer(self.surrogate, starts, anchors + sidesteps, stiffness)
+        shifts = generator.steps(len(runs), LONGEST_SHIFT / 30, LONGEST_SHIFT)
+        starts = Runs(generator.snap((runs.x + shifts).clip(0, 1)), runs.seeds)
+        return generator.gauss_newton(self.surrogate, starts, anchors + shifts, penalty)
 
-    def _stiffness(self, strides: Array) -> Array:
-        """The price of a move: the variance that it adds to the seed's effect.
+    def _penalty(self, lengths: Array) -> Array:
+        """The cost of a move: the variance that it adds to the seed's effect.
 
         That grows with the move's length, in seed lengthscales. This is the quadratic that has the
-        same slope at a length of ``strides``.
+        same slope at moves of these ``lengths``.
         """
         prior, sizes = self.surrogate.gp.prior, self.surrogate.components.sizes
-        rate = sizes**2 @ (prior.seed_variance * (1 - prior.white_share) * prior.forgetting)
-        stiffness: Array = 1 + rate / strides / prior.seed_kernel.lengthscales**2
-        return stiffness
+        rate = sizes**2 @ (prior.seed_variance * (1 - prior.white_share) * prior.exponent)
+        penalty: Array = 1 + rate / lengths / prior.seed_kernel.lengthscales**2
+        return penalty
 
 
 @cache

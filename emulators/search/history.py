@@ -22,7 +22,7 @@ WINDOW = 200
 """The most runs that an emulator is conditioned on, which bounds the cost of a proposal."""
 BEST_RUNS, SPREAD_RUNS = 60, 20
 RUNS_PER_SEED = 12
-REACH = 8.0
+OUTLIER_FACTOR = 8.0
 """Times the lower quartile of a normal's size: 2.5 standard deviations."""
 
 
@@ -71,7 +71,9 @@ class Window:
         low quantile, so it holds even when most runs die out.
         """
         firsts = _first_of_each_seed(self.runs.seeds)
-        return self.misfit / (REACH * max(float(np.quantile(self.misfit[firsts], 0.25)), 0.5))
+        return self.misfit / (
+            OUTLIER_FACTOR * max(float(np.quantile(self.misfit[firsts], 0.25)), 0.5)
+        )
 
     @cached_property
     def best_of_each_seed(self) -> Indices:
@@ -96,7 +98,7 @@ class RunHistory:
         self._failures: Counter[int] = Counter()
         self._matched: set[int] = set()
         self._first_matches: list[int] = []
-        self._leaders: Indices = np.empty(0, np.intp)
+        self._best_runs: Indices = np.empty(0, np.intp)
 
     def __len__(self) -> int:
         return len(self.runs)
@@ -129,7 +131,7 @@ class RunHistory:
     def have_matched(self, seeds: Seeds) -> NDArray[np.bool_]:
         return np.array([seed in self._matched for seed in seeds.tolist()], bool)
 
-    def are_broken(self, seeds: Seeds) -> NDArray[np.bool_]:
+    def have_failed_twice(self, seeds: Seeds) -> NDArray[np.bool_]:
         """Which have failed twice, and so may fail at any x."""
         return np.array([self._failures.get(seed, 0) > 1 for seed in seeds.tolist()], bool)
 
@@ -174,7 +176,7 @@ class RunHistory:
             if each <= 1 and seed not in self._matched:
                 self._matched.add(seed)
                 self._first_matches.append(run)
-        self._leaders = self._best_among(np.r_[self._leaders, new[np.isfinite(misfit)]])
+        self._best_runs = self._best_among(np.r_[self._best_runs, new[np.isfinite(misfit)]])
 
     def _best_among(self, runs: Indices) -> Indices:
         return runs[_best_of_each_seed(self.runs.seeds[runs], self.misfit[runs])[:BEST_RUNS]]
@@ -190,8 +192,8 @@ class RunHistory:
         kept: set[int] = set()
         whole: list[int] = []
         everything = np.isinf(self.misfit[last + 1 :]).all()
-        leaders = self._leaders if everything else self._best_among(done)
-        for run, seed in zip(leaders.tolist(), self.runs.seeds[leaders].tolist(), strict=True):
+        best = self._best_runs if everything else self._best_among(done)
+        for run, seed in zip(best.tolist(), self.runs.seeds[best].tolist(), strict=True):
             # A seed comes with its misses, or they would be proposed again.
             kept.update([run, *runs_of(seed)])
             whole.append(seed)

@@ -16,7 +16,7 @@ GROWTH = 1.35
 """The factor by which the runs grow between refits, until they fill the window."""
 LONGEST_GAP = 1000
 """After that they double, by at most this many: a refit then sees other runs, but no more."""
-REST = 10
+PAUSE_FACTOR = 10
 """Times its own CPU time: the pause after a refit in the background, unless the runs double."""
 FEW_RUNS = 40
 """A fit to fewer is quick and soon outdated, so no pause follows it."""
@@ -27,7 +27,7 @@ class Fitted:
     runs: int
     surrogate: Fit
     viability: Viability
-    rested: float
+    next_start: float
     """When the next refit may start, by the monotonic clock."""
 
 
@@ -61,7 +61,7 @@ class Refits:
             and self._refit is None
             and fitted.runs < due
             # A refit holds the interpreter's lock, so when runs are quick it slows their driver.
-            and (due >= 2 * fitted.runs or time.monotonic() >= fitted.rested)
+            and (due >= 2 * fitted.runs or time.monotonic() >= fitted.next_start)
         ):
             self._refit = self._background.submit(self._fit, due, self._window(due))
         return fitted
@@ -69,7 +69,7 @@ class Refits:
     def _fit(self, runs: int, window: Window) -> Fitted:
         began = time.thread_time()
         surrogate, viability = self._fit_surrogate(window), Viability.fit(window)
-        pause = 0.0 if runs < FEW_RUNS else REST * (time.thread_time() - began)
+        pause = 0.0 if runs < FEW_RUNS else PAUSE_FACTOR * (time.thread_time() - began)
         return Fitted(runs, surrogate, viability, time.monotonic() + pause)
 
 

@@ -39,14 +39,14 @@ DRAWS_PER_CANDIDATE_SET = 16
 NEW_SEED_SHARE = 0.15
 RECENT = 60
 """The fewest runs over which the matches per run are reckoned."""
-SECOND_LOOKS = 4
+REVISITS = 4
 """For each of a search's last runs, the earlier runs whose seeds are looked at again."""
 
-BLIND_RUNS_PER_INPUT = 10
+INITIAL_RUNS_PER_INPUT = 10
 """The usual size of a design for a GP. More uniform points would add little to a first fit."""
 FEWEST_INPUTS = 4
-"""Fewer are reckoned as this many: a few more blind runs cost less than an idle workstation."""
-LEAD = 2
+"""Fewer are reckoned as this many: a few more uniform runs cost less than an idle workstation."""
+PENDING_PER_DONE = 2
 """Runs under way for each one done, so that the width triples with each run-length."""
 LARGEST_BATCH = 64
 """By which the cost of conditioning the emulator is a small part of a proposal's."""
@@ -142,7 +142,9 @@ class Search:
             chosen = DistinctSeedRule(surrogate, viability, generator).choose(
                 count,
                 self._open(window.whole_seeds, pending),
-                self._beyond(window, fitted, self._waiting(count, pending, rng, last=last), rng),
+                self._further_windows(
+                    window, fitted, self._waiting(count, pending, rng, last=last), rng
+                ),
                 usual_yield=0.0 if last else history.recent_yield(recent),
                 any_match=bool(history.distinct_matches),
             )
@@ -188,7 +190,7 @@ class Search:
 
     def _open(self, seeds: Seeds, pending: Runs) -> Seeds:
         """Those of ``seeds`` that may be run again now."""
-        closed = self.history.are_broken(seeds)
+        closed = self.history.have_failed_twice(seeds)
         if self.strategy.goal == "distinct":
             closed |= self.history.have_matched(seeds) | np.isin(seeds, pending.seeds)
         return seeds[~closed]
@@ -202,11 +204,11 @@ class Search:
         history = self.history
         seeds = history.latest_seeds(count + count // 2)
         if last:
-            earlier = history.runs.seeds[rng.integers(len(history), size=SECOND_LOOKS * count)]
+            earlier = history.runs.seeds[rng.integers(len(history), size=REVISITS * count)]
             seeds = np.union1d(seeds, earlier)
         return self._open(seeds, pending)
 
-    def _beyond(
+    def _further_windows(
         self, window: Window, fitted: Fitted, seeds: Seeds, rng: np.random.Generator
     ) -> Iterator[tuple[DistinctSeedRule, Seeds]]:
         """Further windows, each with its share of the ``seeds`` that ``window`` lacks."""
@@ -257,7 +259,7 @@ class Search:
             # A point already run may be chosen again, which makes a replicate.
             return near + Runs.on_new_seed(generator.window.runs.x[-CANDIDATES // 4 :])
         return (
-            generator.sharpen(surrogate, near) if isinstance(surrogate, AdditiveSurrogate) else near
+            generator.refine(surrogate, near) if isinstance(surrogate, AdditiveSurrogate) else near
         )
 
 
@@ -272,9 +274,9 @@ def _most_pending(done: int, *, inputs: int, budget: int) -> int:
     It limits the runs under way and not those handed out, so a run that fails is replaced at once
     and one that straggles holds up only its own place.
     """
-    opening = BLIND_RUNS_PER_INPUT * max(inputs, FEWEST_INPUTS)
-    opening = min(opening, max(budget // 3, FEWEST_RUNS))
-    return opening if done < FEWEST_RUNS else max(opening, LEAD * done)
+    initial = INITIAL_RUNS_PER_INPUT * max(inputs, FEWEST_INPUTS)
+    initial = min(initial, max(budget // 3, FEWEST_RUNS))
+    return initial if done < FEWEST_RUNS else max(initial, PENDING_PER_DONE * done)
 
 
 def _least_batch(done: int, *, width: int, room: int) -> int:

@@ -48,12 +48,12 @@ class AdditiveSurrogate:
     @classmethod
     def fit(cls, window: Window) -> Callable[[Window], AdditiveSurrogate]:
         components = Components.of(window)
-        scores, doubt = components.scores(window)
-        prior = fit_additive(window.runs, scores, noise=doubt)
+        scores, noise = components.scores(window)
+        prior = fit_additive(window.runs, scores, noise=noise)
 
         def condition(window: Window) -> AdditiveSurrogate:
-            scores, doubt = components.scores(window)
-            return cls(components, AdditiveCRNGP.condition(prior, window.runs, scores, noise=doubt))
+            scores, noise = components.scores(window)
+            return cls(components, AdditiveCRNGP.condition(prior, window.runs, scores, noise=noise))
 
         return condition
 
@@ -132,7 +132,7 @@ class SeedBlindSurrogate:
         components = Components.of(window)
 
         def columns(window: Window) -> Array:
-            return (components.scores(window)[0] * _taming(window)).T
+            return (components.scores(window)[0] * _shrinkage(window)).T
 
         priors = [fit_heteroskedastic(window.runs.x, column) for column in columns(window)]
 
@@ -155,8 +155,8 @@ class SeedBlindSurrogate:
         return []
 
 
-def _taming(window: Window) -> Array:
-    """A factor ``(runs, 1)`` that draws remote runs in, for GPs that cannot doubt single runs."""
+def _shrinkage(window: Window) -> Array:
+    """A factor ``(runs, 1)`` that shrinks remote runs, for GPs with no noise for each run."""
     beyond = window.remoteness.clip(min=1)[:, None]
     factor: Array = (1 + np.log(beyond)) / beyond
     return factor
@@ -164,4 +164,4 @@ def _taming(window: Window) -> Array:
 
 def _trajectories(window: Window) -> list[tuple[Runs, Array, Array]]:
     pairs = zip(window.times, window.residuals, strict=True)
-    return [(window.runs, times, residuals * _taming(window)) for times, residuals in pairs]
+    return [(window.runs, times, residuals * _shrinkage(window)) for times, residuals in pairs]

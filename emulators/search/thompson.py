@@ -40,8 +40,8 @@ def thompson(
         expected = np.vstack([seen, draw[len(candidates) :], draw[chosen]])
         chosen.append(best := int(places[best_addition(draw[places], expected)]))
         if (seed := candidates.seeds[best]) != NEW_SEED:
-            twins = one_per_seed | (candidates.x == candidates.x[best]).all(axis=1)
-            available &= ~(twins & (candidates.seeds == seed))
+            repeats = one_per_seed | (candidates.x == candidates.x[best]).all(axis=1)
+            available &= ~(repeats & (candidates.seeds == seed))
         if not available.any():
             break
     return candidates[np.array(chosen)]
@@ -59,8 +59,8 @@ def best_addition(options: Array, seen: Array) -> int:
         return least
     corner = np.full(options.shape[1], max(1.0, 1.25 * float(seen.max(axis=1).min())))
     dominated = (seen[:, None] <= options).all(axis=2).any(axis=0)
-    hopeful = np.flatnonzero(~dominated & (options < corner).all(axis=1))
-    if not len(hopeful):
+    improving = np.flatnonzero(~dominated & (options < corner).all(axis=1))
+    if not len(improving):
         return least
-    volumes = [moocore.hypervolume(np.vstack([seen, options[k]]), ref=corner) for k in hopeful]
-    return int(hopeful[np.argmax(volumes)])
+    volumes = [moocore.hypervolume(np.vstack([seen, options[k]]), ref=corner) for k in improving]
+    return int(improving[np.argmax(volumes)])

@@ -127,7 +127,7 @@ def _layout(head: str, source: Source, expected: Expected) -> tuple[str, _Record
         raise source.error(f"it has no line {skipped + 1}. Correct {source.setting('header')}.")
     declared = re.match(r'"?sep=([ -~\t])"?\s', head)  # Excel's own convention
     given = source.form.delimiter or (declared[1] if declared else None)
-    options = {mark: _try(lines, mark, source, expected) for mark in given or _DELIMITERS}
+    options = {mark: _best_header(lines, mark, source, expected) for mark in given or _DELIMITERS}
     delimiter = max(options, key=lambda mark: options[mark][0])
     found = options[delimiter][1]
     header = _Record(found.first_line + skipped, found.last_line + skipped, found.cells)
@@ -143,7 +143,7 @@ def _layout(head: str, source: Source, expected: Expected) -> tuple[str, _Record
     return delimiter, header
 
 
-def _try(
+def _best_header(
     lines: list[str], delimiter: str, source: Source, expected: Expected
 ) -> tuple[tuple[float, ...], _Record]:
     """The best header under one delimiter, and a score to compare with other delimiters'."""

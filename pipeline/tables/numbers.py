@@ -202,10 +202,12 @@ def _decimal_mark(
     typed = column.typed_numbers()[used]
     plain = _cast(text.filter(fits["."] & used & ~open_question), ".")
     whole = np.append(plain, typed[np.isfinite(typed)])
-    return _settle(table, column, text.filter(open_question).to_pylist(), whole, counts)
+    return _ambiguous_mark(table, column, text.filter(open_question).to_pylist(), whole, counts)
 
 
-def _settle(table: Table, column: Cells, cells: list[str], whole: Array, counts: bool) -> str:
+def _ambiguous_mark(
+    table: Table, column: Cells, cells: list[str], whole: Array, counts: bool
+) -> str:
     """Decide for a column in which every mark is followed by just three digits, as in 1.234."""
     source, example = table.source, cells[0]
     seen = "." if "." in example else ","

@@ -123,7 +123,7 @@ def _could_be_data(table: Table, row: int, values: Sequence[Cells]) -> bool:
     return not is_total(table, row) if any(map(looks_like_number, cells)) else terse
 
 
-def _spilled(table: Table) -> Mask:
+def _split_thousands(table: Table) -> Mask:
     """Rows in which the last three digits of 1,234 have landed in a column with no name."""
     named = max((index for index, column in enumerate(table.columns) if column.name), default=0)
     if table.source.delimiter != "," or named == len(table.columns) - 1:
@@ -134,7 +134,7 @@ def _spilled(table: Table) -> Mask:
 
 def _check_widths(table: Table, keep: Mask) -> None:
     source = table.source
-    if (long := keep & (np.isin(table.lines, table.long) | _spilled(table))).any():
+    if (long := keep & (np.isin(table.lines, table.long) | _split_thousands(table))).any():
         raise table.error(
             np.argmax(long),
             "the row has more cells than the header has names, so they cannot be "

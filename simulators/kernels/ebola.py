@@ -99,7 +99,7 @@ def _simulate(
     while exposed < table[0, -2]:
         agent = below(subkey(key, _INDEX_CASES), tries, size)
         tries += 1
-        if _catches(infected, agent):
+        if _infect(infected, agent):
             _book(calendar, bookings, exposed, agent, 0)
             exposed += 1
     ill = _fall_ill(population, key, calendar, bookings, 0, patients, 0, totals)
@@ -122,7 +122,7 @@ def _simulate(
 
 
 @inline
-def _catches(infected: NDArray[np.uint8], agent: int) -> bool:
+def _infect(infected: NDArray[np.uint8], agent: int) -> bool:
     """Mark an agent as infected, and say whether it was susceptible."""
     before, bit = infected[agent >> 3], 1 << (agent & 7)
     infected[agent >> 3] = before | bit
@@ -212,7 +212,7 @@ def _transmit(
             else:
                 there = _destination(population, patient.county, (minute - county) / away)
                 other = _among(population.county_starts, there, u)
-            if _catches(infected, other):
+            if _infect(infected, other):
                 onset = day + INCUBATION[below(incubation, other, _QUANTILES)]
                 _book(calendar, bookings, exposed, other, onset)
                 exposed += 1

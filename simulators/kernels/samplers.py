@@ -73,18 +73,18 @@ def binomial(n: float, p: float, u: float) -> float:
 def _count(n: float, p: float, mean: float, u: float) -> float:
     if mean < _LARGE_MEAN:
         mass = math.exp(n * math.log1p(-p) if p > 0.0 else -mean)
-        return _climb(n, p, mean, 0.0, mass, u - mass)
+        return _search_upwards(n, p, mean, 0.0, mass, u - mass)
     w = normal(u)
     pq, w2 = p * (1.0 - p), w * w
     variance = mean * (1.0 - p)
     sd = math.sqrt(variance)
     guess = mean + sd * w + (2.0 + 2.0 * p + (1.0 - 2.0 * p) * w2) * (1.0 / 6.0)
     guess += w * (14.0 * pq - 2.0 - (1.0 + 2.0 * pq) * w2) / (72.0 * sd)
-    doubt = (0.05 + w2 * (0.025 + w2 * 0.0125)) / variance
+    error = (0.05 + w2 * (0.025 + w2 * 0.0125)) / variance
     k = np.floor(guess)
-    if doubt < guess - k < 1.0 - doubt and 0.0 <= k <= n:
+    if error < guess - k < 1.0 - error and 0.0 <= k <= n:
         return float(k)
-    return _settle(n, p, mean, min(max(k, 0.0), n), u)
+    return _exact_quantile(n, p, mean, min(max(k, 0.0), n), u)
 
 
 @inline
@@ -94,7 +94,7 @@ def _ratio(p: float, mean: float, k: float) -> float:
 
 
 @inline
-def _climb(n: float, p: float, mean: float, k: float, mass: float, short: float) -> float:
+def _search_upwards(n: float, p: float, mean: float, k: float, mass: float, short: float) -> float:
     """Go up from k, of probability ``mass``, where the distribution is ``short`` of its goal."""
     while short > 0.0 and k < n and mass > 1e-18:
         mass *= _ratio(p, mean, k)
@@ -104,7 +104,7 @@ def _climb(n: float, p: float, mean: float, k: float, mass: float, short: float)
 
 
 @helper
-def _settle(n: float, p: float, mean: float, k: float, u: float) -> float:
+def _exact_quantile(n: float, p: float, mean: float, k: float, u: float) -> float:
     """The exact quantile, from a guess k, by summing the nearer tail."""
     if p > 0.0:
         log_choices = math.lgamma(n + 1.0) - math.lgamma(n - k + 1.0)
@@ -129,4 +129,4 @@ def _settle(n: float, p: float, mean: float, k: float, u: float) -> float:
         short += mass
         k -= 1.0
         mass /= _ratio(p, mean, k)
-    return _climb(n, p, mean, k, mass, short)
+    return _search_upwards(n, p, mean, k, mass, short)

@@ -161,7 +161,7 @@ def test_the_local_crngp_is_continuous_and_not_too_narrow_at_a_boundary(axis):
 
 
 def additive(point=ADDITIVE_POINT):
-    surface, seed, spread, slopes, smooth, between, odds, forgetting = point.reshape(8, 2)
+    surface, seed, spread, slopes, smooth, between, odds, exponent = point.reshape(8, 2)
     return AdditivePrior(
         Kernel("matern52", np.exp(surface)),
         Kernel("matern12", np.exp(seed)),
@@ -171,7 +171,7 @@ def additive(point=ADDITIVE_POINT):
         np.exp(smooth),
         np.exp(between),
         expit(odds),
-        np.exp(forgetting),
+        np.exp(exponent),
     )
 
 
@@ -184,7 +184,7 @@ def additive_covariance(a, b, column):
         value = INTERCEPT_VARIANCE + prior.slope_variance[column] * (x - 0.4) @ (other - 0.4)
         value += prior.surface_variance[column] * (1 + r + r**2 / 3) * np.exp(-r)
         apart = np.linalg.norm((x - other) / prior.seed_kernel.lengthscales)
-        size = np.exp(prior.spread_slopes @ (x + other - 0.8) - prior.forgetting[column] * apart)
+        size = np.exp(prior.spread_slopes @ (x + other - 0.8) - prior.exponent[column] * apart)
         share = 1 - prior.white_share[column]
         return value + (seed == other_seed) * prior.seed_variance[column] * share * size
 

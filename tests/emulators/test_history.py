@@ -21,7 +21,7 @@ from trajecta.emulators.history import (
     usual_cutoff,
     waves_passed,
 )
-from trajecta.emulators.history.diagnostics import Validation, judge
+from trajecta.emulators.history.diagnostics import Validation, assess
 from trajecta.emulators.history.implausibility import nth_maximum
 from trajecta.emulators.history.moments import PointStatistics
 from trajecta.emulators.links import Belief, Link
@@ -62,7 +62,9 @@ def test_the_usual_cutoff_keeps_the_truth_as_often_with_six_targets_as_with_one(
 
 def test_a_sound_emulator_passes_and_an_overconfident_one_is_widened_or_set_aside():
     errors = np.random.default_rng(0).normal(size=40)
-    sound, narrow_one, hopeless = (judge(check(errors, np.zeros(40), sd)) for sd in (1, 0.45, 0.05))
+    sound, narrow_one, hopeless = (
+        assess(check(errors, np.zeros(40), sd)) for sd in (1, 0.45, 0.05)
+    )
     assert (sound.widening, sound.set_aside) == (1, False)
     assert narrow_one.widening in (1.5, 2) and not narrow_one.set_aside
     assert narrow_one.check.failed == ["comparison", "standardised_error"]
@@ -73,7 +75,7 @@ def test_ruling_out_one_point_that_the_simulator_accepts_fails_classification():
     simulated, emulated = [0.0] * 30, [0.0] * 29 + [4.5]
     wrong = check(simulated, emulated, 1, OutputTarget(-1, 1))
     assert wrong.failed == ["classification"]
-    assert judge(wrong).widening == 1.25
+    assert assess(wrong).widening == 1.25
 
 
 def test_errors_far_from_the_target_are_excused():

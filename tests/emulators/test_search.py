@@ -183,7 +183,7 @@ def test_a_history_told_in_pieces_knows_what_one_told_at_once_does():
     np.testing.assert_array_equal(pieces.matched_seeds(), matched)
     np.testing.assert_array_equal(seeds[pieces.have_matched(seeds)], matched)
     failures = np.bincount(runs.seeds[np.isnan(y[:, 0])], minlength=300)
-    np.testing.assert_array_equal(pieces.are_broken(seeds), failures > 1)
+    np.testing.assert_array_equal(pieces.have_failed_twice(seeds), failures > 1)
     assert pieces.recent_yield(300) == (len(matched) - first.distinct_matches) / 300
 
 
