@@ -30,7 +30,12 @@ def hint(word: str, choices: Iterable[str]) -> str:
 
 @dataclass(frozen=True)
 class Change:
-    """Parameters that take new values from ``time`` on."""
+    """New values of some parameters, part-way through a run.
+
+    Args:
+        time: From when they hold.
+        params: The new values by name. Other parameters keep theirs.
+    """
 
     time: float
     params: Mapping[str, float]
@@ -38,7 +43,12 @@ class Change:
 
 @dataclass(frozen=True)
 class Reseed:
-    """A second seed that supplies all randomness after ``time``."""
+    """A switch of seed part-way through a run.
+
+    Args:
+        time: Up to which the run is unchanged.
+        seed: Supplies all randomness after that time.
+    """
 
     time: float
     seed: int
@@ -52,7 +62,8 @@ class Simulator(Protocol):
         """What a store records as its simulator. It holds no absolute path."""
 
     @property
-    def outputs(self) -> Mapping[str, Kind]: ...
+    def outputs(self) -> Mapping[str, Kind]:
+        """The `Kind` of each output, by name."""
 
     @property
     def branches(self) -> bool:
@@ -63,7 +74,12 @@ class Simulator(Protocol):
         """A hash of the model's source. When it changes, stored runs must be checked by replay."""
 
     def validate(self, params: Mapping[str, float], times: Array) -> None:
-        """Raise `SimulatorError` for an unknown or impossible parameter or time, without a run."""
+        """Raise `SimulatorError` for an unknown or impossible parameter or time, without a run.
+
+        Args:
+            params: Values by name.
+            times: Increasing, ``(times,)``.
+        """
 
     def __call__(
         self,
@@ -74,4 +90,15 @@ class Simulator(Protocol):
         reseed: Reseed | None = None,
         changes: Sequence[Change] = (),
     ) -> Mapping[str, Array]:
-        """One trajectory per output. Neither option alters values up to its own time."""
+        """Run once. Neither option alters values up to its own time.
+
+        Args:
+            params: Values by name.
+            seed: Fixes all randomness.
+            times: At which to give the outputs: increasing, ``(times,)``.
+            reseed: A switch to a second seed.
+            changes: New values of parameters from given times on.
+
+        Returns:
+            Each output's trajectory ``(times,)``, by name.
+        """

@@ -18,7 +18,12 @@ NEW_SEED = -1
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Points ``x`` (n, d) of the unit cube, with ``seeds`` (n,), which are only labels."""
+    """The inputs of n runs. They can be indexed, and joined with ``+``.
+
+    Args:
+        x: Points of the unit cube, ``(n, d)``.
+        seeds: Integers ``(n,)``, which are only labels.
+    """
 
     x: Array
     seeds: Seeds
@@ -31,10 +36,12 @@ class Runs:
 
     @classmethod
     def on_new_seed(cls, x: Array) -> Runs:
+        """Returns a run at each point of ``x`` (n, d), all with the seed `NEW_SEED`."""
         return cls(x, np.full(len(x), NEW_SEED))
 
     @classmethod
     def none(cls, inputs: int) -> Runs:
+        """Returns no runs, with ``x`` of shape ``(0, inputs)``."""
         return cls.on_new_seed(np.empty((0, inputs)))
 
     def __len__(self) -> int:
@@ -47,12 +54,12 @@ class Runs:
         return Runs(np.vstack([self.x, other.x]), np.concatenate([self.seeds, other.seeds]))
 
     def same_seed(self, other: Runs) -> NDArray[np.bool_]:
-        """Which pairs share a seed, ``(len(self), len(other))``."""
+        """Returns which runs share a seed with each of ``other``, ``(len(self), len(other))``."""
         same: NDArray[np.bool_] = self.seeds[:, None] == other.seeds
         return same
 
     def among(self, other: Runs) -> NDArray[np.bool_]:
-        """Which of these runs are in ``other`` too. A run on a new seed never is."""
+        """Returns which runs ``(n,)`` are in ``other`` too. A run on a new seed never is."""
         other = other[np.isin(other.seeds, self.seeds) & (other.seeds != NEW_SEED)]
         mine, theirs = np.nonzero(self.same_seed(other))
         equal = (np.abs(self.x[mine] - other.x[theirs]) < 1e-9).all(axis=1)

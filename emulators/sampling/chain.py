@@ -112,7 +112,19 @@ def sample(
     particles: int = 400,
     tries: int = 16,
 ) -> Array:
-    """Run independent chains here, one after another. Returns ``(chains, draws, d)``."""
+    """Run independent Markov chains in this process, one after another.
+
+    Args:
+        target: The posterior of d unknowns.
+        seed: Fixes every draw.
+        chains: How many to run.
+        draws: Of each chain, after its warm-up.
+        particles: Of each warm-up; at least 4 for each unknown.
+        tries: Points in each call of the likelihood. One or two suit a likelihood that loops.
+
+    Returns:
+        The unknowns on their own scales, ``(chains, draws, d)``.
+    """
     seeds = np.random.SeedSequence(seed).generate_state(chains)
     started = (warm_up(target, seed=int(own), particles=particles) for own in seeds)
     return np.stack([advance(target, chain, draws, tries=tries)[1].values for chain in started])

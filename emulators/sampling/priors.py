@@ -77,10 +77,18 @@ class Beta:
 
 @dataclass(frozen=True)
 class Gamma:
+    """A gamma prior, whose mean is ``shape / rate``.
+
+    Args:
+        shape: Positive. With 1, the distribution is exponential.
+        rate: The reciprocal of the scale.
+    """
+
     shape: float
     rate: float
 
     def quantile(self, probability: Array) -> Array:
+        """Returns the quantile at each ``probability`` in (0, 1), in an array of the same shape."""
         values: Array = special.gammaincinv(self.shape, probability) / self.rate
         return values
 

@@ -22,18 +22,21 @@ def log_prior(positions: Array) -> Array:
 
 @dataclass(frozen=True)
 class TargetDensity:
-    """Independent priors and a likelihood.
+    """A posterior to sample: independent priors and a likelihood.
 
     The sampler moves among *positions*: each unknown's normal score under its prior. There no
     bound or Jacobian needs any care, and what the data leave alone is simply a standard normal.
+
+    Args:
+        priors: One for each of the d unknowns.
+        log_likelihood: From a batch of values ``(k, d)`` to ``(k,)``. NaN counts as impossible.
     """
 
     priors: Sequence[Prior]
     log_likelihood: Callable[[Array], Array]
-    """From a batch of values ``(k, d)`` to ``(k,)``. NaN counts as impossible."""
 
     def values(self, positions: Array) -> Array:
-        """The unknowns ``(k, d)`` on their own scales."""
+        """Returns the unknowns ``(k, d)`` on their own scales, at ``positions`` (k, d)."""
         columns = zip(self.priors, ndtr(positions).T, strict=True)
         return np.column_stack([prior.quantile(column) for prior, column in columns])
 

@@ -61,7 +61,7 @@ def _pool_final_rounds(
     pooled, pooled_liks = positions, log_liks
     for _ in range(FINAL_ROUNDS):
         positions, log_liks = _move(target, positions, log_liks, Mixture.fit(pooled, rng), 1.0, rng)
-        pooled, pooled_liks = (np.vstack([pooled, positions]), np.r_[pooled_liks, log_liks])
+        pooled, pooled_liks = np.vstack([pooled, positions]), np.r_[pooled_liks, log_liks]
     return pooled[len(positions) :], pooled_liks[len(positions) :]
 
 

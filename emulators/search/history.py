@@ -28,14 +28,20 @@ OUTLIER_FACTOR = 8.0
 
 @dataclass(frozen=True, eq=False)
 class ObservedSeries:
-    """A series to match: a run does if its root mean square difference is within the tolerance."""
+    """A series for runs to match.
+
+    Args:
+        times: Of the observations, ``(times,)``.
+        observed: Their values, ``(times,)``.
+        tolerance: The largest root mean square difference at which a run matches.
+    """
 
     times: Array
     observed: Array
     tolerance: float
 
     def residuals(self, simulated: Array) -> Array:
-        """Differences ``(runs, times)``, scaled so that a match is a row of length 1 or less."""
+        """Returns ``simulated`` (runs, times) less the data, scaled so a match has length ≤ 1."""
         if simulated.shape[1:] != self.observed.shape:
             raise ValueError(f"Expected (runs, {len(self.observed)}), got {simulated.shape}.")
         scaled: Array = (simulated - self.observed) / (self.tolerance * len(self.times) ** 0.5)

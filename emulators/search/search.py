@@ -84,8 +84,13 @@ class Strategy:
 class Search:
     """Proposes (x, seed) pairs in the unit cube, given the runs told so far.
 
-    Without ``background``, proposals depend only on the runs told, their order, and the arguments
-    of `ask`. With it, hyperparameters are refitted there while proposals use the last ones.
+    Args:
+        targets: The series that a run must all match.
+        inputs: d, the number of parameters.
+        strategy: The goal and the emulator. By default, the most distinct seeds matched.
+        snap: From points ``(n, d)`` to the nearest that can be run, as for whole numbers.
+        background: Where hyperparameters are refitted while proposals use the last ones. Without
+            it, proposals depend only on the runs told, their order, and the arguments of `ask`.
     """
 
     def __init__(
@@ -109,7 +114,12 @@ class Search:
         return len(self.history.done()) >= FEWEST_RUNS
 
     def tell(self, runs: Runs, simulated: Sequence[Array]) -> None:
-        """``simulated`` is ``(runs, times)`` for each target, with NaN for a run that failed."""
+        """Record finished runs.
+
+        Args:
+            runs: Their points, and the seeds that they were given.
+            simulated: For each target an array ``(runs, times)``, with NaN for a run that failed.
+        """
         self.history.add(runs, simulated)
 
     def ask(
@@ -120,9 +130,16 @@ class Search:
         pending: Runs | None = None,
         last: bool = False,
     ) -> Runs:
-        """``count`` runs, none told or ``pending``. Give each `NEW_SEED` an unused seed of its own.
+        """Propose the next runs.
 
-        With ``last``, there will be no later runs to follow these up.
+        Args:
+            count: How many.
+            rng: The source of the search's random choices.
+            pending: The runs under way.
+            last: Whether there will be no later runs to follow these up.
+
+        Returns:
+            ``count`` runs, none told or pending. Give each `NEW_SEED` an unused seed of its own.
         """
         history, strategy = self.history, self.strategy
         pending = history.runs[:0] if pending is None else pending
@@ -161,10 +178,19 @@ class Search:
     def fill(
         self, free: int, rng: np.random.Generator, *, pending: Runs, room: int, budget: int
     ) -> Runs:
-        """Runs for as many of ``free`` workers as the runs done can guide, which may be none.
+        """Propose runs for idle workers.
 
-        ``room`` is how much of the ``budget`` is neither done nor pending. Runs may be chosen ahead
-        and kept for the next call, so unlike `ask` this depends on the calls before it.
+        Runs may be chosen ahead and kept, so unlike `ask` this depends on the calls before it.
+
+        Args:
+            free: How many workers are idle.
+            rng: The source of the search's random choices.
+            pending: The runs under way.
+            room: How much of the budget is neither done nor pending.
+            budget: The most runs of the whole search.
+
+        Returns:
+            Up to ``free`` runs: as many as the runs done can guide, which may be none.
         """
         done, spare = len(self.history.done()), self._spare
         most = _most_pending(done, inputs=pending.x.shape[1], budget=budget)
@@ -177,12 +203,12 @@ class Search:
         return spare[:count]
 
     def surrogate(self) -> Surrogate:
-        """The emulator, fitted afresh to the runs so far."""
+        """Returns the emulator, fitted afresh to the runs so far."""
         window = self.window()
         return self.strategy.fit(window)(window)
 
     def window(self, upto: int | None = None) -> Window:
-        """What the emulator sees of the first ``upto`` runs."""
+        """Returns the runs that the emulator sees, out of the first ``upto`` or by default all."""
         if self.strategy.goal == "closest":
             return self.history.window(upto)
         # With many workers, a seed's probe is far behind by the time that its follow-up is told.

@@ -11,7 +11,14 @@ BUILTINS = ("birth_death", "chicago_seir", "ebola_abm", "grid_sir", "h1n1_seir",
 
 
 def builtin(name: str) -> Model:
-    """A built-in simulator, to be called as ``simulator(params, seed, times)``."""
+    """Look up a built-in simulator.
+
+    Args:
+        name: One of `BUILTINS`.
+
+    Returns:
+        A `Simulator`, to be called as ``simulator(params, seed, times)``.
+    """
     if name not in BUILTINS:
         raise SimulatorError(f'"{name}" is not a built-in model. {hint(name, BUILTINS)}')
     model: Model = importlib.import_module(f"{__name__}.{name}").MODEL

@@ -47,7 +47,18 @@ def cells(
     reseed: Reseed | None = None,
     changes: Sequence[Change] = (),
 ) -> dict[str, NDArray[np.int32]]:
-    """The same run cell by cell: susceptible, infected and removed, each (time, height, width)."""
+    """The run that ``builtin("grid_sir")`` gives for the same arguments, cell by cell.
+
+    Args:
+        params: Values by name. One left out takes its default.
+        seed: Fixes all randomness.
+        times: Increasing numbers of steps, ``(times,)``.
+        reseed: A switch to a second seed.
+        changes: New values of parameters from given times on.
+
+    Returns:
+        Counts of ``susceptible``, ``infected`` and ``removed``, each ``(times, height, width)``.
+    """
     MODEL.validate(params, times)
     schedule = MODEL.schedule(params, seed, reseed=reseed, changes=changes)
     grid_times = np.array(times, np.float64)
