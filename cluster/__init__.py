@@ -15,7 +15,7 @@ from trajecta.cluster.local import LocalSettings
 from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.runsize import ONE_THREAD, RunSize
 from trajecta.cluster.settings import ClusterSettings
-from trajecta.cluster.slurm.settings import SlurmSettings
+from trajecta.cluster.slurm.kind import SlurmSettings
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -83,11 +83,12 @@ class Census:
         self._answered = self._staffed = time.monotonic()
 
     def take(self) -> str:
-        client = self._client
+        from trajecta.cluster.dask_internals import require_internals, threads_in_service
+
+        if not self._checked:
+            require_internals()
         try:
-            if client.status != "running" or client.scheduler is None:
-                raise OSError(f"the client is {client.status}")
-            threads = client.sync(client.scheduler.ncores_running, callback_timeout=ANSWER_SECONDS)
+            threads = threads_in_service(self._client, timeout=ANSWER_SECONDS)
             self._check([worker for worker in threads if worker not in self._checked])
         except OSError as error:
             if time.monotonic() - self._answered > ANSWER_SECONDS:

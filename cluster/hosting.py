@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, Scheduler, SpecCluster
+from distributed import Client, SpecCluster
 
 from trajecta.cluster import dashboard
+from trajecta.cluster.dask_internals import LeanScheduler, require_internals
 from trajecta.cluster.errors import ClusterInputError
 from trajecta.cluster.keys import security_from
 from trajecta.cluster.pool import Pool
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.worker import NO_SAMPLING
 
-HEARTBEATS_PER_SECOND, LONGEST_HEARTBEAT = 20, 30.0
 # Dask gives some children a handler of their own, so their parents' would not catch them.
 NOISY_LOGGERS = (
     "asyncio",
@@ -59,27 +59,12 @@ def library_logs_to(log: Path) -> Iterator[None]:
         handler.close()
 
 
-class LeanScheduler(Scheduler):
-    """Without the traffic that would take most of a driver's time at a thousand workers."""
-
-    def worker_send(self, worker: str, msg: dict[str, Any]) -> None:
-        # Dask tells every worker of each one that leaves. Ours fetch nothing from each other.
-        if msg.get("op") != "remove-worker":
-            super().worker_send(worker, msg)
-
-    def heartbeat_worker(self, **heartbeat: Any) -> dict[str, Any]:  # type: ignore[override]
-        answer = super().heartbeat_worker(**heartbeat)
-        if "heartbeat-interval" in answer:
-            gentle = min(len(self.workers) / HEARTBEATS_PER_SECOND, LONGEST_HEARTBEAT)
-            answer["heartbeat-interval"] = max(answer["heartbeat-interval"], gentle)
-        return answer
-
-
 @contextmanager
 def host(
     settings: ClusterSettings, *, name: str, listen_on: str, keys: Path | None, logs: Path
-) -> Iterator[tuple[Pool, Scheduler]]:
+) -> Iterator[tuple[Pool, LeanScheduler]]:
     """A pool with no workers yet."""
+    require_internals()
     options = {
         "host": listen_on,
         "port": 0,
@@ -100,11 +85,11 @@ def host(
         scheduler = cluster.scheduler
         pool = Pool(
             client,
-            slots=lambda: len(scheduler.running),
+            slots=lambda: len(scheduler.in_service()),
             dashboard=dashboard.link(scheduler),
             tunnel=dashboard.tunnel(scheduler),
         )
-        dashboard.serve_on_demand(scheduler, pool.pages)
+        scheduler.serve_on_demand(pool.pages)
         yield pool, scheduler
 
 

@@ -17,6 +17,8 @@ import cloudpickle
 from distributed import Client, Scheduler, SchedulerPlugin, get_worker
 from tornado.ioloop import IOLoop
 
+from trajecta.cluster.dask_internals import call_scheduler, handlers_of
+
 TOPIC = "trajecta"
 WAIT_SECONDS = 1.0
 
@@ -48,9 +50,7 @@ class Mailbox:
         while self._client.status not in ("closing", "closed"):
             last = not self._open
             try:
-                if self._client.scheduler is None:
-                    raise OSError("the client is reconnecting")
-                for content in await getattr(self._client.scheduler, self.address)(last=last):
+                for content in await call_scheduler(self._client, self.address, last=last):
                     self._arrived.put(content)
             except (OSError, RuntimeError):  # Whether the scheduler is lost is the pool's to say.
                 await asyncio.sleep(WAIT_SECONDS)
@@ -68,7 +68,7 @@ class _Holder(SchedulerPlugin):
 
     async def start(self, scheduler: Scheduler) -> None:
         self._scheduler, self._any = scheduler, asyncio.Event()
-        scheduler.handlers[self.name] = self._hand_out
+        handlers_of(scheduler)[self.name] = self._hand_out
 
     def log_event(self, topic: str, msg: Any) -> None:
         if topic == TOPIC and msg["to"] == self.name:
@@ -91,5 +91,5 @@ class _Holder(SchedulerPlugin):
         return held
 
     def _remove(self) -> None:
-        if self._scheduler.handlers.pop(self.name, None):
+        if handlers_of(self._scheduler).pop(self.name, None):
             self._scheduler.remove_plugin(self.name)

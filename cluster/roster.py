@@ -14,6 +14,7 @@ from typing import Any
 from distributed import Scheduler, SchedulerPlugin
 from distributed.scheduler import WorkerState
 
+from trajecta.cluster.dask_internals import LeanScheduler
 from trajecta.cluster.pool import Pool
 
 SETTLING_SECONDS = 10
@@ -68,7 +69,7 @@ class Roster(SchedulerPlugin):
 
     name = "trajecta-roster"
 
-    def __init__(self, scheduler: Scheduler) -> None:
+    def __init__(self, scheduler: LeanScheduler) -> None:
         self._scheduler = scheduler
         self._arrivals: dict[str, float] = {}
         self._have_worked: set[str] = set()
@@ -83,7 +84,7 @@ class Roster(SchedulerPlugin):
         self._arrivals[worker] = time.monotonic()
         self._jobs.add(Pool.job_of(str(scheduler.workers[worker].name)))
         if self._alone:
-            scheduler.worker_send(worker, {"op": "finish-alone"})
+            self._scheduler.order(worker, "finish-alone")
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
         self._arrivals.pop(worker, None)
@@ -115,18 +116,18 @@ class Roster(SchedulerPlugin):
     async def drain(self, address: str) -> None:
         if worker := self._scheduler.workers.get(address):
             self._draining[address] = worker
-            self._scheduler.worker_send(address, {"op": "drain"})
+            self._scheduler.order(address, "drain")
 
     async def leave_alone(self) -> None:
         """Return once every worker has answered, by leaving the scheduler's running ones."""
         self._alone = True
         for address in self._scheduler.workers:
-            self._scheduler.worker_send(address, {"op": "finish-alone"})
+            self._scheduler.order(address, "finish-alone")
         deadline = time.monotonic() + ANSWER_SECONDS
-        while self._scheduler.running and time.monotonic() < deadline:
+        while self._scheduler.in_service() and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
 
     def slots(self) -> int:
         """Workers that take tasks, or are finishing their last. Any thread may ask."""
         finishing = {worker for worker in self._draining.copy().values() if worker.processing}
-        return len(self._scheduler.running) + len(finishing - self._scheduler.running)
+        return len(self._scheduler.in_service()) + len(finishing - self._scheduler.in_service())

@@ -22,9 +22,10 @@ from pathlib import Path
 
 from distributed.comm.addressing import get_address_host_port
 
+from trajecta.cluster.dask_internals import Exit, kill_descendants
 from trajecta.cluster.keys import security_from
 from trajecta.cluster.runsize import Share, share_out
-from trajecta.cluster.worker import CONNECT_SECONDS, Exit, kill_descendants, serve
+from trajecta.cluster.worker import CONNECT_SECONDS, serve
 
 # Failures in a row, for each worker, that end the group; and the life that breaks such a row.
 FAILURES = 3

@@ -7,34 +7,52 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Required, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from trajecta.cluster import ClusterError, ClusterInputError
 from trajecta.pipeline.calibration import checks, prediction
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.identity import adopt
-from trajecta.pipeline.calibration.lifecycle import calibrate, open_calibrated, open_workspace
+from trajecta.pipeline.calibration.lifecycle import calibrate, open_calibrated, open_session
+from trajecta.pipeline.calibration.method import method_class
 from trajecta.pipeline.calibration.replay import Replay, replay
-from trajecta.pipeline.calibration.session import Workspace
 from trajecta.pipeline.config.file import override, read_tables
 from trajecta.pipeline.config.settings import CampaignSettings
 from trajecta.pipeline.config.study import Study, read_all_observations
 from trajecta.pipeline.core.clock import Clock
 from trajecta.pipeline.core.console import Console
 from trajecta.pipeline.core.errors import CampaignError, InputError
+from trajecta.pipeline.execution.sandbox import Package
 from trajecta.pipeline.forecast.scenarios import scenarios_of
 from trajecta.pipeline.forecast.timeline import When
-from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.observations import Observed
 from trajecta.pipeline.results import status_text
 from trajecta.pipeline.results.status import CampaignStatus, read_status
+from trajecta.pipeline.results.view import Results
 from trajecta.pipeline.store.reader import Store
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
+
+
+class CampaignTables(TypedDict, total=False):
+    """The campaign file's top-level keys. docs/campaign-file.md has those of each table."""
+
+    seed: int
+    store: str | os.PathLike[str] | None
+    simulator: Required[Mapping[str, Any]]
+    parameters: Mapping[str, Sequence[float] | Mapping[str, Any]]
+    observations: Mapping[str, Mapping[str, Any]]
+    targets: Mapping[str, Sequence[float] | Mapping[str, Any]]
+    design: Mapping[str, Any]
+    method: str | Mapping[str, Any]
+    cluster: Mapping[str, Any]
+    forecast: Mapping[str, Any]
+    scenarios: Mapping[str, Mapping[str, Any] | Sequence[Mapping[str, Any]]]
 
 
 class Campaign:
@@ -49,20 +67,25 @@ class Campaign:
             store="outbreak.zarr",
         )
 
+    Args:
+        directory: Where relative paths start.
+        tables: The keys of `CampaignTables`.
+
     Faults in the input raise `InputError`, and other reasons to stop `CampaignError`.
     """
 
-    def __init__(self, *, directory: str | os.PathLike[str] = ".", **tables: Any) -> None:
+    def __init__(
+        self, *, directory: str | os.PathLike[str] = ".", **tables: Unpack[CampaignTables]
+    ) -> None:
         self.file: Path | None = None
         self.directory = Path(directory).absolute()
-        """Where relative paths start."""
         self.settings = CampaignSettings.from_tables(tables)
 
     @classmethod
     def from_file(
         cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
     ) -> Self:
-        """``overrides`` sets dotted keys, as ``{"method.runs": 400}``."""
+        """The campaign in the file at ``path``. ``overrides`` is as ``{"method.runs": 400}``."""
         campaign = cls.__new__(cls)
         campaign.file, campaign.directory = Path(path), Path(path).absolute().parent
         with campaign._explained():
@@ -86,7 +109,7 @@ class Campaign:
         return study
 
     def observations(self) -> dict[str, Observed]:
-        """Each series as read, with notes on how."""
+        """Each series by output, as read: ``times`` and ``values`` (n,), and notes on how."""
         with self._explained():
             return read_all_observations(self.settings, self.directory)
 
@@ -95,7 +118,11 @@ class Campaign:
         return observation_table(self.observations(), self.settings)
 
     def check(self) -> checks.Check:
-        """Validate everything, try one run twice and estimate the cost. Nothing is written."""
+        """Validate everything, try one run twice and estimate the cost. Nothing is written.
+
+        Returns:
+            ``lines`` and ``warnings`` to print, and the trial's ``run_seconds``.
+        """
         with self._explained():
             scenarios_of(self._study)
             return checks.check(self._study, self.store)
@@ -108,24 +135,30 @@ class Campaign:
         retry_failed: bool = False,
         widen: bool = False,
     ) -> xr.DataTree:
-        """Run or resume the campaign, and return its store.
+        """Run or resume the campaign.
 
-        A given ``client`` takes the place of ``[cluster]``. With ``widen``, a store is accepted
-        whose parameter ranges lie within the campaign's.
+        Args:
+            client: A Dask client, in place of ``[cluster]``.
+            quiet: Print only warnings.
+            retry_failed: Do failed runs again.
+            widen: Accept a store whose parameter ranges lie within the campaign's.
+
+        Returns:
+            The whole store, read lazily. Its ``runs`` has each output as ``(run, time)``.
         """
         console = Console(quiet=quiet)
         with (
             self._explained(),
-            open_workspace(
+            open_session(
                 self._study,
                 self.store,
                 console,
                 client=client,
                 widen=widen,
                 retry_failed=retry_failed,
-            ) as (workspace, runs),
+            ) as (session, runs),
         ):
-            findings = calibrate(workspace, runs)
+            findings = calibrate(session, runs)
         status = self.status()
         console.say(status_text.summary(status))
         for text in findings["warnings"]:
@@ -134,18 +167,23 @@ class Campaign:
         return Store(self.store).tree()
 
     def status(self) -> CampaignStatus:
+        """How the campaign stands, as `read_status` gives it."""
         return read_status(self.store)
 
     def replay(self, run: int) -> Replay:
-        """Do one stored run again on this machine, and compare."""
+        """Do the stored ``run`` of that number again. Gives ``identical`` and a ``verdict``."""
         with self._explained():
-            workspace = self._reading()
-            if (model := workspace.study.model) is None:
+            view = self._reading()
+            if (model := view.study.model) is None:
                 raise InputError("simulator.runs: imported runs have no simulator to replay them.")
-            return replay(workspace.runs, workspace.package(model), run)
+            return replay(view.runs, Package.under(self.settings.cluster, model), run)
 
     def predict(self, points: prediction.Points) -> pd.DataFrame:
-        """The fitted emulator at some points: a file, or a table with a column per parameter."""
+        """The fitted emulator at ``points``: a file, or a table with a column per parameter.
+
+        Returns:
+            Rows of ``point, output, time, statistic, value``, with a 90% ``low`` and ``high``.
+        """
         with self._explained():
             return prediction.predict(self._reading(), points)
 
@@ -157,43 +195,57 @@ class Campaign:
         quiet: bool = False,
         retry_failed: bool = False,
     ) -> xr.Dataset:
-        """Project the calibrated campaign to a time or date, and give the ``forecast`` group."""
+        """Project the calibrated campaign. ``client``, ``quiet`` and ``retry_failed`` are `run`'s.
+
+        Args:
+            until: The last time or date. By default, as ``[forecast]`` says.
+
+        Returns:
+            The ``forecast`` group, with each output as ``(scenario, sample, time)``.
+        """
         from trajecta.pipeline.forecast.procedure import ForecastRequest, make_forecast
         from trajecta.pipeline.forecast.stored import Forecast
 
         console = Console(quiet=quiet)
         with self._explained():
             request = ForecastRequest.of(self._study, until)
-            with open_calibrated(self._study, self.store, console, client=client) as workspace:
-                forecast = make_forecast(workspace, request, retry_failed=retry_failed)
+            with open_calibrated(self._study, self.store, console, client=client) as session:
+                forecast = make_forecast(session, request, retry_failed=retry_failed)
         console.say("\n".join(Forecast(forecast).sentences()))
         for text in forecast.attrs["warnings"]:
             console.warn(text)
         return forecast
 
     def score(self) -> pd.DataFrame:
-        """The stored forecast and a naive one, against the data that has come since."""
+        """The stored forecast and a naive one against later data, in rows as `backtest` has."""
         from trajecta.pipeline.forecast.backtest import score_stored
         from trajecta.pipeline.forecast.stored import Forecast
 
         with self._explained():
-            return score_stored(self._study, Forecast.of(self._reading().store))
+            return score_stored(self._study, Forecast.of(Results(self._reading().store.path)))
 
     def backtest(
         self, cutoffs: Sequence[When] = (), client: Client | None = None, *, quiet: bool = False
     ) -> pd.DataFrame:
-        """The scores of the forecasts that the campaign would have made at earlier times."""
+        """Score the forecasts that earlier data would have given. ``client``, ``quiet``: see `run`.
+
+        Args:
+            cutoffs: The last times or dates of the data. By default, as ``[forecast]`` says.
+
+        Returns:
+            A row for each cut-off, output, period and model, with its ``wis`` and coverage.
+        """
         from trajecta.pipeline.forecast.backtest import backtest, earlier_studies
 
         with self._explained():
             studies, console = earlier_studies(self._study, cutoffs), Console(quiet=quiet)
-            with open_calibrated(self._study, self.store, console, client=client) as workspace:
-                return backtest(workspace, studies)
+            with open_calibrated(self._study, self.store, console, client=client) as session:
+                return backtest(session, studies)
 
-    def _reading(self) -> Workspace:
-        """A workspace that reads the store and takes no lock."""
+    def _reading(self) -> CampaignView:
+        """The store as it is, with no lock taken."""
         store = Store(self.store)
-        return Workspace(adopt(self._study, store), store, store.runs(), Console(quiet=True))
+        return CampaignView(adopt(self._study, store), store, store.runs(), Console(quiet=True))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:

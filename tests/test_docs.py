@@ -119,3 +119,8 @@ def test_every_key_in_a_campaign_fragment_exists(page):
             except InputError as error:
                 # A fragment may lack keys, but may not have wrong ones.
                 assert re.search("is required|needs|exactly one of", str(error)), text
+
+
+def test_the_worked_method_is_the_one_that_the_contract_suite_runs():
+    code = (ROOT / "tests/rejection.py").read_text()
+    assert code in (ROOT / "docs/architecture.md").read_text()

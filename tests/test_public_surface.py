@@ -5,6 +5,7 @@ After adding to the surface, list the addition: python -m tests.test_public_surf
 
 import dataclasses
 import inspect
+import re
 import typing
 from importlib import import_module
 from pathlib import Path
@@ -15,16 +16,23 @@ from pydantic import BaseModel
 from trajecta.cluster import KINDS
 from trajecta.emulators.search import Search
 from trajecta.pipeline import Campaign
+from trajecta.pipeline.calibration.method import method_class
+from trajecta.pipeline.campaign import CampaignTables
 from trajecta.pipeline.cli import app
 from trajecta.pipeline.config.settings import CampaignSettings
 from trajecta.pipeline.examples import example_names
-from trajecta.pipeline.methods import METHODS, method_class
-from trajecta.pipeline.report.exporting import TABLES
+from trajecta.pipeline.methods import METHODS
+from trajecta.pipeline.report.exporting import all_tables
 from trajecta.pipeline.results.status import CampaignStatus
 from trajecta.simulators import BUILTINS, builtin
 
 PINNED = Path(__file__).with_name("public_surface.txt")
-PUBLIC_MODULES = ["trajecta.pipeline", "trajecta.pipeline.report.figures", "trajecta.simulators"]
+PUBLIC_MODULES = [
+    "trajecta.pipeline",
+    "trajecta.pipeline.methods",
+    "trajecta.pipeline.report.figures",
+    "trajecta.simulators",
+]
 SHOWN_IN_THE_DOCS = {
     "trajecta.emulators.crn": ["NEW_SEED", "Runs"],
     "trajecta.emulators.sampling": ["Gamma", "Target", "TargetDensity", "sample"],
@@ -38,7 +46,7 @@ def commands():
         if not command.hidden:
             yield from (f"command {name} {flag}" for each in command.params for flag in each.opts)
     yield from (f"command init {name}" for name in example_names())
-    yield from (f"command export --what {name}" for name in TABLES)
+    yield from (f"command export --what {name}" for name in all_tables())
     yield from (
         f"command status --json {field.name}" for field in dataclasses.fields(CampaignStatus)
     )
@@ -97,6 +105,33 @@ def surface():
 
 def test_nothing_that_was_offered_is_gone():
     assert not set(PINNED.read_text().splitlines()) - surface()
+
+
+def public_callables():
+    everything = {module: import_module(module).__all__ for module in PUBLIC_MODULES}
+    for module, names in (everything | SHOWN_IN_THE_DOCS).items():
+        for thing in (getattr(import_module(module), name) for name in names):
+            if inspect.isfunction(thing) or inspect.isclass(thing):
+                yield thing
+            members = vars(thing) if inspect.isclass(thing) else ()
+            methods = (getattr(thing, name, None) for name in members if not name.startswith("_"))
+            yield from filter(callable, methods)
+
+
+def test_everything_public_has_a_docstring_that_names_its_arguments():
+    lacking = []
+    for thing in public_callables():
+        text = inspect.getdoc(thing) or ""
+        takes = inspect.isroutine(thing) or dataclasses.is_dataclass(thing) or thing is Campaign
+        wanted = set(inspect.signature(thing).parameters) - {"self"} if takes else set()
+        invented = text.startswith(f"{thing.__name__}(")  # as dataclasses does
+        if not text or invented or wanted - set(re.findall(r"\w+", text)):
+            lacking.append(thing.__qualname__)
+    assert not lacking
+
+
+def test_a_campaigns_typed_keywords_are_the_files_keys():
+    assert CampaignTables.__annotations__.keys() == CampaignSettings.model_fields.keys()
 
 
 def test_everything_offered_is_listed():

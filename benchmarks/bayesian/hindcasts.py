@@ -9,10 +9,11 @@ import numpy as np
 
 from benchmarks.bayesian.problems import EBOLA, ebola_calibration, ebola_ensemble
 from benchmarks.common import print_table
-from trajecta.emulators.calibration import Style, Summaries, landmarks
+from trajecta.emulators.calibration import Style, Summaries
 from trajecta.emulators.gp import Array
 from trajecta.emulators.quantile import QuantileEmulator
 from trajecta.emulators.sampling import sample
+from trajecta.pipeline.observations.peaks import landmarks
 
 WEEKS_SEEN = 20
 TAKEN_OFF = 100

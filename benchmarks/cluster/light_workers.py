@@ -20,7 +20,7 @@ from functools import cache
 import dask
 import numpy as np
 
-from trajecta.cluster.worker import NO_SAMPLING, DrainingWorker
+from trajecta.cluster import worker
 from trajecta.pipeline.core.runs import Array, Seeds
 from trajecta.pipeline.execution import tasks
 from trajecta.pipeline.execution.sandbox import Outcome, Package
@@ -54,7 +54,7 @@ class InThread:
 def serve(address: str, numbers: range) -> None:
     async def work(scratch: str) -> None:
         workers = [
-            await DrainingWorker(
+            await worker.DrainingWorker(
                 address,
                 name=f"light-{number}",
                 nthreads=1,
@@ -70,7 +70,7 @@ def serve(address: str, numbers: range) -> None:
 
     tasks.Sandbox = InThread
     logging.disable(logging.INFO)
-    with dask.config.set(NO_SAMPLING | QUIET):
+    with dask.config.set(worker.NO_SAMPLING | QUIET):
         asyncio.run(work(tempfile.mkdtemp()))
 
 

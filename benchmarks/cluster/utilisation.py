@@ -12,10 +12,8 @@ from pathlib import Path
 
 from benchmarks.cluster.sleeper import sleepy_campaign
 from benchmarks.common import print_table
-from trajecta.pipeline.calibration.session import Workspace
-from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.runs import PROPOSED, Jobs, Status
-from trajecta.pipeline.methods import METHODS
+from trajecta.pipeline.methods import register_method
 from trajecta.pipeline.methods.search import TrajectorySearch
 
 SLOTS = 32
@@ -26,12 +24,8 @@ DESIGN = {"points": 16, "replicates": 4}
 class BatchSearch(TrajectorySearch):
     """The baseline: the same search, but a batch is proposed only when the last has finished."""
 
-    def __init__(self, study: Study, workspace: Workspace) -> None:
-        super().__init__(study, workspace)
-        self.table, self.nothing = workspace.runs, study.no_jobs()
-
     def ask(self, free: int) -> Jobs:
-        return self.nothing if self.table.count(Status.PLANNED) else super().ask(free)
+        return self.study.no_jobs() if self.view.runs.count(Status.PLANNED) else super().ask(free)
 
 
 @dataclass(frozen=True)
@@ -72,7 +66,7 @@ def measure(method: str, *, proposals: int) -> Measured:
 
 
 def main() -> None:
-    METHODS["batches"] = f"{__name__}:BatchSearch"
+    register_method("batches", BatchSearch)
     schedules = {
         "asynchronous (Trajecta)": measure("search", proposals=320),
         "batch-synchronous": measure("batches", proposals=128),

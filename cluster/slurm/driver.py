@@ -16,7 +16,7 @@ from trajecta.cluster.slurm import commands, network, rehearsal, script
 from trajecta.cluster.slurm.relay import AFTER_THE_LAST, IDLE_COUNT, LONGEST_RUN_JOBS, SCRIPT
 from trajecta.cluster.slurm.replies import Listing, NoAnswer, NoRoom, SlurmError
 from trajecta.cluster.slurm.request import MEMORY_PER_CORE, Request
-from trajecta.cluster.slurm.settings import SHARED_WITH_DRIVER, SlurmSettings
+from trajecta.cluster.slurm.settings import SHARED_WITH_DRIVER, JobSettings
 from trajecta.cluster.slurm.site import read_site
 from trajecta.cluster.units import clock_seconds
 
@@ -119,7 +119,7 @@ def _require_time_for_a_run(
     """Workers in jobs of their own finish their runs across a handover. No others do."""
     key, seconds = f"{TABLE}.walltime", _working_seconds(walltime)
     fix = 'Raise it, or use kind = "slurm", whose runs outlast the driver.'
-    if isinstance(settings, SlurmSettings):
+    if isinstance(settings, JobSettings):
         key, seconds = "cluster.walltime", clock_seconds(settings.at_site().walltime) or 0
         fix = "Raise it to several times that."
     if run_seconds and run_seconds > seconds:
@@ -138,7 +138,7 @@ def _script(
 ) -> str:
     working = _working_seconds(walltime)
     exports = {LOGIN_HOST: socket.gethostname()}
-    if isinstance(settings, SlurmSettings):
+    if isinstance(settings, JobSettings):
         workers = settings.at_site()
         exports[LONGEST_RUN_JOBS] = str((clock_seconds(workers.walltime) or 0) // working)
         if workers.interface:

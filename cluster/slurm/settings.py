@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import math
-from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import ValidationError, model_validator
 
 from trajecta.cluster.errors import ClusterInputError
-from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.settings import ClusterSettings
 from trajecta.cluster.slurm.request import MEMORY_PER_CORE, Request
 from trajecta.cluster.slurm.site import read_site
@@ -21,7 +18,7 @@ SHARED_WITH_DRIVER = {"queue", "account", "walltime", "prologue", "directives", 
 _LISTS = ("prologue", "directives", "skip")
 
 
-class SlurmSettings(ClusterSettings, Request):
+class JobSettings(ClusterSettings, Request):
     """``cores`` and ``memory`` are those of one job, which has a worker for each run that fits."""
 
     kind: Literal["slurm"] = "slurm"
@@ -93,13 +90,3 @@ class SlurmSettings(ClusterSettings, Request):
 
     def driver_defaults(self) -> Request:
         return Request(**self.at_site().model_dump(include=SHARED_WITH_DRIVER))
-
-    def open(self, *, name: str, directory: Path, tenure: Tenure) -> AbstractContextManager[Pool]:
-        from trajecta.cluster.slurm.workers import open_pool
-
-        return open_pool(self, name=name, directory=directory, tenure=tenure)
-
-    def describe(self, *, name: str, directory: Path) -> str:
-        from trajecta.cluster.slurm.workers import describe_jobs
-
-        return describe_jobs(self, directory=directory)

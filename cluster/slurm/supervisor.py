@@ -18,7 +18,7 @@ from trajecta.cluster.pool import Pool, Tenure
 from trajecta.cluster.roster import Roll, Roster
 from trajecta.cluster.slurm import commands, rehearsal
 from trajecta.cluster.slurm.replies import Listing, NoAnswer, NoRoom, Queue, SlurmError
-from trajecta.cluster.slurm.settings import SlurmSettings
+from trajecta.cluster.slurm.settings import JobSettings
 from trajecta.cluster.slurm.submitter import Submitter
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
@@ -49,7 +49,7 @@ class Supervisor:
         roster: Roster,
         submitter: Submitter,
         *,
-        settings: SlurmSettings,
+        settings: JobSettings,
         tenure: Tenure,
     ) -> None:
         self._pool = pool

@@ -16,13 +16,13 @@ from trajecta.cluster.roster import Roster
 from trajecta.cluster.runsize import ONE_THREAD, RunSize
 from trajecta.cluster.slurm import commands, network, rehearsal, script
 from trajecta.cluster.slurm.replies import NoAnswer
-from trajecta.cluster.slurm.settings import SlurmSettings
+from trajecta.cluster.slurm.settings import JobSettings
 from trajecta.cluster.slurm.submitter import Submitter
 from trajecta.cluster.slurm.supervisor import Supervisor
 from trajecta.cluster.units import clock_seconds
 
 
-def describe_jobs(given: SlurmSettings, *, directory: Path) -> str:
+def describe_jobs(given: JobSettings, *, directory: Path) -> str:
     settings = given.at_site()
     job, jobs, each = _rehearse(settings, directory), settings.jobs, settings.workers_per_job
     size = "" if settings.run_size == RunSize() else f", each with {settings.run_size}"
@@ -36,9 +36,7 @@ def describe_jobs(given: SlurmSettings, *, directory: Path) -> str:
 
 
 @contextmanager
-def open_pool(
-    given: SlurmSettings, *, name: str, directory: Path, tenure: Tenure
-) -> Iterator[Pool]:
+def open_pool(given: JobSettings, *, name: str, directory: Path, tenure: Tenure) -> Iterator[Pool]:
     settings, logs = given.at_site(), directory / "logs"
     walltime = settings.walltime
     with suppress(NoAnswer):  # The supervisor waits an outage out.
@@ -64,7 +62,7 @@ def open_pool(
         yield pool
 
 
-def _rehearse(settings: SlurmSettings, directory: Path) -> rehearsal.Rehearsed:
+def _rehearse(settings: JobSettings, directory: Path) -> rehearsal.Rehearsed:
     """The job, but for the scheduler's port and the keys' folder, if SLURM would take it."""
     allow_open_files(settings.jobs * settings.workers_per_job)
     address = network.own_address(settings.interface)
@@ -82,7 +80,7 @@ def _rehearse(settings: SlurmSettings, directory: Path) -> rehearsal.Rehearsed:
 
 
 def _script(
-    settings: SlurmSettings, directory: Path, address: str, keys: Path | None, walltime: str
+    settings: JobSettings, directory: Path, address: str, keys: Path | None, walltime: str
 ) -> str:
     size, workers = settings.run_size, settings.workers_per_job
     python = settings.python or sys.executable

@@ -10,6 +10,7 @@ import numpy as np
 
 from trajecta import cluster
 from trajecta.pipeline.calibration.lifecycle import adopted, existing_store
+from trajecta.pipeline.calibration.method import method_class
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Status
@@ -17,7 +18,6 @@ from trajecta.pipeline.core.seeds import nth_seeds
 from trajecta.pipeline.core.text import counted, timespan
 from trajecta.pipeline.execution.model import BoundModel
 from trajecta.pipeline.execution.sandbox import Outcome, Package, Sandbox
-from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.store.presence import work_folder
 
 # Outbreaks that die out at once look alike, so a seed is called idle only after several tries.

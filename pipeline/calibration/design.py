@@ -2,60 +2,35 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, Self
-
 import numpy as np
-from pydantic import PositiveInt, model_validator
 
-from trajecta.pipeline.core.runs import DESIGN, Array, Jobs, fingerprints
-from trajecta.pipeline.core.section import Section
-from trajecta.pipeline.tables import TableFormat
-
-if TYPE_CHECKING:
-    from trajecta.pipeline.calibration.session import Workspace
-    from trajecta.pipeline.config.study import Study
-
-SeedPolicy = Literal["independent", "common"]
-
-
-class DesignSettings(Section):
-    """The ``[design]`` table. What it leaves out, the method chooses."""
-
-    kind: Literal["maximin", "symmetric", "sobol"] = "maximin"
-    file: str | None = None
-    format: TableFormat = TableFormat()
-    points: PositiveInt | None = None
-    replicates: PositiveInt | None = None
-    seeds: SeedPolicy | None = None
-
-    @model_validator(mode="after")
-    def _table_or_generated(self) -> Self:
-        if self.file and (self.points or self.kind != "maximin"):
-            raise ValueError("file gives the points, so leave out points and kind.")
-        return self
+from trajecta.pipeline.calibration.context import MethodContext
+from trajecta.pipeline.config.design import SeedPolicy
+from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.core.runs import DESIGN, Array, Jobs, fingerprints, firsts
 
 
 def design_jobs(
     study: Study,
-    workspace: Workspace,
+    context: MethodContext,
     *,
     points: int,
     replicates: int,
     seeds: SeedPolicy = "independent",
 ) -> Jobs:
-    """The runs of the design that the store lacks, point by point.
+    """The runs of the ``study``'s design that the ``context`` lacks, point by point.
 
-    The options are the method's defaults; ``[design]`` overrides them. With ``common`` seeds every
-    point is run with the same ones.
+    ``points``, ``replicates`` and ``seeds`` are the method's defaults; ``[design]`` overrides them.
+    With "common" seeds every point is run with the same ones.
     """
     if study.simulator is None:
         return study.no_jobs()
     asked = study.settings.design
     x = study.design_table
     if x is None:
-        x = design_points(study, workspace, asked.points or points)
+        x = design_points(study, context, asked.points or points)
     return replicate(
-        study, workspace, x, replicates=asked.replicates or replicates, seeds=asked.seeds or seeds
+        study, context, x, replicates=asked.replicates or replicates, seeds=asked.seeds or seeds
     )
 
 
@@ -67,9 +42,9 @@ def design_size(study: Study, *, points: int, replicates: int) -> int:
     )
 
 
-def design_points(study: Study, workspace: Workspace, points: int) -> Array:
+def design_points(study: Study, context: MethodContext, points: int) -> Array:
     """A design of that size, built on the stored one if there is any: no run is wasted."""
-    runs = workspace.runs
+    runs = context.runs
     stored = _distinct(runs.x[runs.stage == DESIGN])
     fresh = _generate(study, points, study.rng("design"))
     if np.isin(fingerprints(stored), fingerprints(fresh)).all():
@@ -82,7 +57,7 @@ def design_points(study: Study, workspace: Workspace, points: int) -> Array:
 
 def replicate(
     study: Study,
-    workspace: Workspace,
+    context: MethodContext,
     x: Array,
     *,
     replicates: int,
@@ -90,14 +65,14 @@ def replicate(
     stage: int = DESIGN,
 ) -> Jobs:
     """The jobs that bring each point of ``x`` (n, d) up to ``replicates`` runs in the store."""
-    runs, x = workspace.runs, _distinct(x)
+    runs, x = context.runs, _distinct(x)
     stored = np.sort(fingerprints(runs.x))
     keys = fingerprints(x)
     present = np.searchsorted(stored, keys, "right") - np.searchsorted(stored, keys, "left")
     point, place = np.nonzero(np.arange(replicates) >= present[:, None])
     if seeds == "common":
-        return Jobs(x[point], workspace.common_seeds(replicates)[place], stage)
-    return Jobs(x[point], workspace.fresh_seeds(len(point)), stage)
+        return Jobs(x[point], context.common_seeds(replicates)[place], stage)
+    return Jobs(x[point], context.fresh_seeds(len(point)), stage)
 
 
 def _generate(study: Study, points: int, rng: np.random.Generator) -> Array:
@@ -113,4 +88,4 @@ def _generate(study: Study, points: int, rng: np.random.Generator) -> Array:
 
 def _distinct(x: Array) -> Array:
     """Rows in the order in which they first appear. Rounding to integers can make two the same."""
-    return x[np.sort(np.unique(fingerprints(x), return_index=True)[1])]
+    return x[firsts(fingerprints(x))]

@@ -17,11 +17,12 @@ from trajecta.pipeline.core.runs import FinishedRuns, Jobs, RunIds, Status
 from trajecta.pipeline.execution.dispatcher import Dispatcher
 from trajecta.pipeline.execution.handover import Handover
 from trajecta.pipeline.execution.model import Runnable
+from trajecta.pipeline.execution.sandbox import Package
 from trajecta.pipeline.execution.watch import Watch
 from trajecta.pipeline.store.table import RunWriter
 
 if TYPE_CHECKING:
-    from trajecta.pipeline.calibration.session import Workspace
+    from trajecta.pipeline.calibration.session import Session
 
 TICK_SECONDS = 0.1
 # The first runs are spread over the design, so that one bad corner does not look like a bad model.
@@ -40,8 +41,8 @@ class Asker(Protocol):
 class Driver:
     """Fills one table with runs of one model. No cluster is started unless a run is needed."""
 
-    def __init__(self, workspace: Workspace, table: RunWriter, model: Runnable | None) -> None:
-        self._workspace = workspace
+    def __init__(self, session: Session, table: RunWriter, model: Runnable | None) -> None:
+        self._session = session
         self._table = table
         self._model = model
         self._dispatcher: Dispatcher | None = None
@@ -50,7 +51,7 @@ class Driver:
     def run(self, asker: Asker) -> None:
         """Return once nothing is asked for and nothing is pending."""
         if self._model is not None and not len(self._table):
-            self._workspace.pool.poll()  # Runs are certain, so workers start while they are chosen.
+            self._session.pool.poll()  # Runs are certain, so workers start while they are chosen.
         asker.tell(np.flatnonzero(self._table.status >= Status.DONE))
         self.finish(self._table.having(Status.PLANNED), asker)
 
@@ -66,7 +67,7 @@ class Driver:
                 if self._dispatcher is None or not self._dispatcher.pending:
                     return
                 self._dispatcher.feed()
-                self._workspace.tick(table, self._dispatcher.activity)
+                self._session.tick(table, self._dispatcher.activity)
                 if len(finished := self._collect(self._dispatcher)):
                     self._stop_if_nothing_works()
                     if asker is not None:
@@ -90,7 +91,7 @@ class Driver:
             if len(runs):
                 self._dispatch(runs)
                 return
-        self._workspace.warn("The method asks only for runs that are already stored.")
+        self._session.console.warn("The method asks only for runs that are already stored.")
 
     def _dispatch(self, runs: RunIds) -> None:
         if not len(runs):
@@ -103,19 +104,19 @@ class Driver:
 
     def _started(self) -> Dispatcher:
         if self._dispatcher is None:
-            workspace, table = self._workspace, self._table
-            study, lock = workspace.study, workspace.writer.lock
+            session, table = self._session, self._table
+            study, lock = session.study, session.writer.lock
             if self._model is None or study.simulator is None:
                 raise CampaignError("Imported runs have no simulator that could run more.")
             meaning = [identity(study), study.simulator.digest, table.times.tolist()]
             digest = hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
             self._dispatcher = Dispatcher(
-                workspace.pool,
-                workspace.package(self._model),
+                session.pool,
+                Package.under(session.study.settings.cluster, self._model),
                 table,
-                staging=workspace.writer.staging,
+                staging=session.writer.staging,
                 retries=study.settings.cluster.retries,
-                watch=Watch("run", workspace.warn, limit=study.settings.cluster.run_timeout),
+                watch=Watch("run", session.console.warn, limit=study.settings.cluster.run_timeout),
                 handover=Handover(lock.folder, lock.lease, table, model=digest),
             )
         return self._dispatcher
@@ -128,8 +129,8 @@ class Driver:
 
     def _store(self, batches: Sequence[FinishedRuns]) -> RunIds:
         runs = self._table.record(batches)
-        if self._table is self._workspace.runs:
-            self._workspace.matching.update(runs)
+        if self._table is self._session.runs:
+            self._session.context.matching.update(runs)
         return runs
 
     def _stop_if_nothing_works(self) -> None:

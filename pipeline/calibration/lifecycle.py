@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import platform
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from trajecta.pipeline.calibration.identity import adopt, identity
 from trajecta.pipeline.calibration.importing import import_runs
 from trajecta.pipeline.calibration.replay import confirm_same_model
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.calibration.snapshots import save_snapshots
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.console import Console
@@ -22,7 +21,8 @@ from trajecta.pipeline.core.errors import CampaignError, InputError
 from trajecta.pipeline.core.interrupts import stoppable, uninterrupted
 from trajecta.pipeline.core.runs import Status
 from trajecta.pipeline.core.text import counted
-from trajecta.pipeline.methods import method_class
+from trajecta.pipeline.execution.sandbox import Package
+from trajecta.pipeline.results.view import Results
 from trajecta.pipeline.store.lock import StoreLock
 from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.store.table import RunWriter
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 RECORDED_VERSIONS = ("trajecta", "numpy", "scipy", "numba", "distributed", "zarr", "xarray")
-# Shell lines may hold passwords, and stores and reports are handed on.
-PRIVATE_KEYS: dict[str, Any] = {"cluster": {"prologue": True, "driver": {"prologue"}}}
 
 
 def existing_store(path: Path) -> Store | None:
@@ -57,79 +55,88 @@ def adopted(study: Study, store: Store, *, widen: bool = False) -> Study | None:
 
 
 @contextlib.contextmanager
-def open_workspace(
+def open_session(
     study: Study,
     path: Path,
     console: Console,
     *,
     client: Client | None = None,
-    host: Workspace | None = None,
+    host: Session | None = None,
     widen: bool = False,
     retry_failed: bool = False,
-) -> Iterator[tuple[Workspace, RunWriter]]:
-    """The campaign's workspace for writing, with its runs scored against today's observations."""
+) -> Iterator[tuple[Session, RunWriter]]:
+    """The campaign's session for writing, with its runs scored against today's observations."""
     existing_store(path)  # Refuses someone else's folder before anything is put beside it.
     with stoppable(), locked(path) as lock:
         if host:  # This lock is no licence for a driver that lost the main one.
             host.writer.lock.verify()
         study = _make_or_adopt(study, lock, widen=widen)
-        store = StoreWriter(lock)
+        store = _writer(lock)
         runs, repairs = store.run_writer()
         for text in (*study.warnings, *repairs):
             console.warn(text)
         with contextlib.closing(
-            Workspace(study, store, runs, console, client=client, host=host)
-        ) as workspace:
-            _bring_runs_up_to_date(workspace, runs, retry_failed=retry_failed)
+            Session(study, store, runs, console, client=client, host=host)
+        ) as session:
+            _bring_runs_up_to_date(session, runs, retry_failed=retry_failed)
             store.set_attributes(**_provenance(study))
             if study.comparison:
                 store.save("observations", study.comparison.to_dataset())
-                workspace.publish_matches()
+                session.publish_matches()
             else:
                 store.remove("observations")
                 store.remove("matches")
             try:
-                yield workspace, runs
+                yield session, runs
             except BaseException:
                 # Tidying may fail for the same reason, and must not hide it.
                 with contextlib.suppress(CampaignError, OSError):
-                    _tidy(workspace, runs)
+                    _tidy(session, runs)
                 raise
-            _tidy(workspace, runs)
+            _tidy(session, runs)
 
 
 @contextlib.contextmanager
 def open_calibrated(
     study: Study, path: Path, console: Console, *, client: Client | None = None
-) -> Iterator[Workspace]:
-    """A workspace for adding to a store. Its record of the last calibration is left as it is."""
+) -> Iterator[Session]:
+    """A session for adding to a store. Its record of the last calibration is left as it is."""
     Store(path)  # Refuses a store that is missing before anything is put beside it.
     with stoppable(), locked(path) as lock:
-        store = StoreWriter(lock)
+        store = _writer(lock)
         study = adopt(study, store)
         for text in study.warnings:
             console.warn(text)
-        workspace = Workspace(study, store, store.runs(), console, client=client)
-        with contextlib.closing(workspace):
-            _confirm_if_edited(workspace)
-            yield workspace
+        session = Session(study, store, store.runs(), console, client=client)
+        with contextlib.closing(session):
+            _confirm_if_edited(session)
+            yield session
 
 
-def calibrate(workspace: Workspace, runs: RunWriter) -> dict[str, Any]:
+def calibrate(session: Session, runs: RunWriter) -> dict[str, Any]:
     """Run the campaign's method to its end, and store and give its findings."""
-    from trajecta.pipeline.calibration.driver import Driver
+    from trajecta.pipeline.calibration.driver import Driver  # imports Dask
 
-    study = workspace.study
-    workspace.writer.set_attributes(findings=None)
-    method = method_class(study.settings.method.name)(study, workspace)
-    Driver(workspace, runs, study.model).run(method)
-    if workspace.has_replicates():
-        workspace.summary()
-    save_snapshots(workspace)
+    study = session.study
+    session.writer.set_attributes(findings=None)
+    method = session.method(study, session.context)
+    Driver(session, runs, study.model).run(method)
+    if len(runs.replicates()):
+        session.context.summary()
+    save_snapshots(study, session.writer, runs)
     findings = asdict(method.conclude())
-    findings["notices"] = workspace.console.warnings
-    workspace.writer.set_attributes(findings=findings)
+    session.writer.set_basis(method.GROUPS, session.context.basis())
+    findings["notices"] = session.console.warnings
+    session.writer.set_attributes(findings=findings)
     return findings
+
+
+def _writer(lock: StoreLock) -> StoreWriter:
+    """Release 0.1.0 did not record what results rest on, so it is inferred before any change."""
+    writer = StoreWriter(lock)
+    if "results" not in writer.attributes():
+        writer.set_attributes(results=Results(writer.path).bases)
+    return writer
 
 
 def _make_or_adopt(study: Study, lock: StoreLock, *, widen: bool) -> Study:
@@ -138,7 +145,7 @@ def _make_or_adopt(study: Study, lock: StoreLock, *, widen: bool) -> Study:
         return same
     create_store(
         lock,
-        _provenance(study),
+        _provenance(study) | {"results": {}},
         parameters=study.space.names,
         times=study.clock.times,
         outputs=study.outputs,
@@ -146,50 +153,43 @@ def _make_or_adopt(study: Study, lock: StoreLock, *, widen: bool) -> Study:
     return study
 
 
-def _bring_runs_up_to_date(workspace: Workspace, runs: RunWriter, *, retry_failed: bool) -> None:
-    study = workspace.study
+def _bring_runs_up_to_date(session: Session, runs: RunWriter, *, retry_failed: bool) -> None:
+    study = session.study
     if study.imported:
-        import_runs(study, study.imported, runs, workspace.console)
+        import_runs(study, study.imported, runs, session.console)
     if study.simulator is None:
         return
-    _confirm_if_edited(workspace)
+    _confirm_if_edited(session)
     done = runs.count(Status.DONE)
     if (retry_failed or not done) and (count := runs.retry_failed()):
-        workspace.say(f"Trying {counted(count, 'failed run')} again.")
+        session.console.say(f"Trying {counted(count, 'failed run')} again.")
     if done:
-        workspace.say(
-            f"Resuming {workspace.store.path.name}, which has {counted(done, 'run')} done."
+        session.console.say(
+            f"Resuming {session.writer.path.name}, which has {counted(done, 'run')} done."
         )
 
 
-def _confirm_if_edited(workspace: Workspace) -> None:
-    study = workspace.study
+def _confirm_if_edited(session: Session) -> None:
+    study = session.study
     if study.simulator is None or (model := study.model) is None:
         return
-    edited = workspace.store.attributes().get("source_digest") != study.simulator.digest
-    if edited and workspace.runs.count(Status.DONE):
-        confirm_same_model(workspace, workspace.package(model))
-        workspace.writer.set_attributes(source_digest=study.simulator.digest)
+    edited = session.writer.attributes().get("source_digest") != study.simulator.digest
+    if edited and session.runs.count(Status.DONE):
+        confirm_same_model(session, Package.under(session.study.settings.cluster, model))
+        session.writer.set_attributes(source_digest=study.simulator.digest)
 
 
 def _provenance(study: Study) -> dict[str, Any]:
     versions = {name: metadata.version(name) for name in RECORDED_VERSIONS}
     return {
-        "campaign": json.loads(
-            study.settings.model_dump_json(
-                exclude=PRIVATE_KEYS,
-                exclude_none=True,
-                by_alias=True,
-                fallback=lambda value: type(value).__name__,
-            )
-        ),
+        "campaign": study.settings.recorded(),
         "identity": identity(study),
         "source_digest": study.simulator.digest if study.simulator else None,
         "versions": versions | {"python": platform.python_version()},
     }
 
 
-def _tidy(workspace: Workspace, runs: RunWriter) -> None:
+def _tidy(session: Session, runs: RunWriter) -> None:
     with uninterrupted():
         runs.trim()
-        workspace.publish_matches()
+        session.publish_matches()

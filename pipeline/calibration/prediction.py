@@ -9,46 +9,45 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from trajecta.pipeline.calibration.method import Prediction, Predictor
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import CampaignView
+from trajecta.pipeline.calibration.method import Prediction, Predictor, method_class
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.runs import Array, Status
-from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.tables import read_points
 
 Points = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Sequence[float] | float]
 
 
-def predict(workspace: Workspace, points: Points) -> pd.DataFrame:
-    study = workspace.study
+def predict(view: CampaignView, points: Points) -> pd.DataFrame:
+    study = view.study
     name = study.settings.method.name
-    method = method_class(name)(study, workspace)
+    method = method_class(name)(study, view)
     if not isinstance(method, Predictor):
         raise InputError(
             f'method.name: "{name}" fits no emulator. Run the campaign with a method that does, '
             'such as "history"; it will use the stored runs.'
         )
-    x = _read(workspace, points)
+    x = _read(view, points)
     if fault := study.space.first_fault(x):
-        workspace.warn(f"Among the points, {fault}. The emulator has seen nothing like it.")
-    if not workspace.runs.count(Status.DONE):
-        raise InputError(f"{workspace.store.path} has no finished runs. Do trajecta run first.")
-    method.tell(np.flatnonzero(workspace.runs.status >= Status.DONE))
+        view.warn(f"Among the points, {fault}. The emulator has seen nothing like it.")
+    if not view.runs.count(Status.DONE):
+        raise InputError(f"{view.store.path} has no finished runs. Do trajecta run first.")
+    method.tell(np.flatnonzero(view.runs.status >= Status.DONE))
     table = pd.concat([_long(each) for each in method.predict(x)])
     return table.sort_values("point", kind="stable", ignore_index=True)
 
 
-def _read(workspace: Workspace, points: Points) -> Array:
-    names = workspace.study.space.names
+def _read(view: CampaignView, points: Points) -> Array:
+    names = view.study.space.names
     if isinstance(points, str | os.PathLike):
-        form = workspace.study.settings.design.format
+        form = view.study.settings.design.format
         return read_points(
             Path(points),
             names,
             key="points",
             form=form,
             form_key="design.format",
-            warn=workspace.warn,
+            warn=view.warn,
         )
     given = [str(name) for name in points]
     for name in set(names) - set(given):

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array, Status
 from trajecta.pipeline.execution.sandbox import Outcome, Package, Sandbox
@@ -39,14 +39,16 @@ def run_once(package: Package, job: tuple[Array, int]) -> Outcome:
         return sandbox.run(job[0][None], np.array([job[1]]))
 
 
-def confirm_same_model(workspace: Workspace, package: Package) -> None:
+def confirm_same_model(session: Session, package: Package) -> None:
     """After an edit to the model's source, go on only if some runs replay to the last bit."""
-    table = workspace.runs
+    table = session.runs
     done = table.having(Status.DONE)
     runs = done[np.unique(np.linspace(0, len(done) - 1, REPLAYS_AFTER_AN_EDIT).astype(int))]
-    workspace.say(f"The model's source has changed. Replaying {len(runs)} stored runs to compare.")
+    session.console.say(
+        f"The model's source has changed. Replaying {len(runs)} stored runs to compare."
+    )
     jobs = [(table.x[run], int(table.seed[run])) for run in runs]
-    for index, outcome in workspace.map(partial(run_once, package), jobs, name="replay"):
+    for index, outcome in session.map(partial(run_once, package), jobs, "replay"):
         result = _compare(table, int(runs[index]), outcome)
         if not result.identical:
             raise InputError(

@@ -1,4 +1,4 @@
-"""What a method works with: the stored runs, groups for its results, and the workers."""
+"""A driver's hold on a campaign: its store, its workers, and the progress that it shows."""
 
 from __future__ import annotations
 
@@ -6,33 +6,24 @@ import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from trajecta import cluster
-from trajecta.pipeline.calibration.summary import summarised_runs, write_summary
+from trajecta.pipeline.calibration.context import Item, MethodContext, Result
+from trajecta.pipeline.calibration.method import method_class
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.console import Console, Progress
-from trajecta.pipeline.core.errors import CampaignError, InputError
+from trajecta.pipeline.core.errors import CampaignError
 from trajecta.pipeline.core.interrupts import handing_over
-from trajecta.pipeline.core.runs import Seeds, Status
-from trajecta.pipeline.core.seeds import FreshSeeds
+from trajecta.pipeline.core.runs import Status
 from trajecta.pipeline.dashboard import campaign_page
 from trajecta.pipeline.execution.handover import claimed_jobs
-from trajecta.pipeline.execution.model import Runnable
-from trajecta.pipeline.execution.sandbox import Package
 from trajecta.pipeline.execution.watch import Watch
-from trajecta.pipeline.matching.matches import Matching
-from trajecta.pipeline.methods import JUDGED_BY_MATCHES
-from trajecta.pipeline.store.reader import Store
 from trajecta.pipeline.store.table import RunTable, RunWriter
 from trajecta.pipeline.store.writer import StoreWriter
 
 if TYPE_CHECKING:
-    import xarray as xr
     from distributed import Client
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 Activity = tuple[list[dict[str, Any]], str]
 """Batches that are running, and a note on any long wait."""
@@ -41,88 +32,44 @@ SHOW_SECONDS = 0.25
 PUBLISH_SECONDS = 3.0
 
 
-class Workspace:
-    """Given a plain `Store` it only reads, which is how ``predict`` works beside a live driver."""
+class Session:
+    """Everything that holding a store's lock allows. A method gets only its `context`."""
 
     def __init__(
         self,
         study: Study,
-        store: Store,
+        writer: StoreWriter,
         runs: RunTable,
         console: Console,
         *,
         client: Client | None = None,
-        host: Workspace | None = None,
+        host: Session | None = None,
     ) -> None:
-        self.study = study
-        self.store = store
-        self.runs = runs
-        self.console = console
+        self.study, self.writer, self.runs, self.console = study, writer, runs, console
+        self.method = method_class(study.settings.method.name)
+        self.context = MethodContext(
+            study,
+            writer,
+            runs,
+            console,
+            groups=self.method.GROUPS,
+            on_workers=self.map,
+            has_workers=lambda: "pool" in vars(self),
+        )
         self._client = client
         self._host = host
         self._cleanup = contextlib.ExitStack()
         self._next_show = self._next_publish = 0.0
         self._published: int | None = None
 
-    @property
-    def writer(self) -> StoreWriter:
-        if not isinstance(self.store, StoreWriter):
-            raise InputError(
-                f"{self.store.path} does not hold up-to-date results for this campaign. "
-                "Do trajecta run first."
-            )
-        return self.store
-
-    @cached_property
-    def matching(self) -> Matching:
-        """Each run's distances, kept up to date by the driver."""
-        scores = Matching(self.study.comparison, self.runs)
-        scores.update(self.runs.having(Status.DONE))
-        return scores
-
-    def fresh_seeds(self, count: int) -> Seeds:
-        """Seeds that no run has had, and that will not be given again."""
-        return self._seeds.take(count)
-
-    def common_seeds(self, count: int) -> Seeds:
-        """The campaign's first seeds, always the same."""
-        return self._seeds.first(count)
-
-    def has_replicates(self) -> bool:
-        """Whether any run of a design is done, so that there is a summary."""
-        return bool(len(summarised_runs(self.runs)))
-
-    def summary(self) -> xr.Dataset:
-        """The ``summary`` group, brought up to date and read lazily."""
-        write_summary(self)
-        return self.store.open("summary")
-
-    def load(self, group: str) -> xr.Dataset | None:
-        return self.store.load(group)
-
-    def save(self, group: str, dataset: xr.Dataset) -> None:
-        """Replace a group in one step. Attributes must be plain JSON."""
-        self.writer.save(group, dataset)
-
-    def remove(self, group: str) -> None:
-        self.writer.remove(group)
-
-    def say(self, text: str) -> None:
-        """A line of progress."""
-        self.console.say(text)
-
-    def warn(self, text: str) -> None:
-        """A warning now, which the store keeps too. Closing ones belong in `Findings`."""
-        self.console.warn(text)
-
     def map(
-        self, function: Callable[[Item], Result], items: Iterable[Item], *, name: str
+        self, function: Callable[[Item], Result], items: Iterable[Item], name: str
     ) -> Iterator[tuple[int, Result]]:
         """Call a function on the workers, and give (index, result) as each comes back."""
         from trajecta.pipeline.execution.task_queue import Lost, TaskQueue
 
         tasks: TaskQueue[int] = TaskQueue(self.pool, retries=self.study.settings.cluster.retries)
-        watch = Watch(f'"{name}" task', self.warn, limit=None)
+        watch = Watch(f'"{name}" task', self.console.warn, limit=None)
 
         def activity() -> Activity:
             running = [each[1:] for each in tasks.running()]
@@ -152,13 +99,6 @@ class Workspace:
                 for index, _ in (answers := tasks.receive(0.1)):
                     watch.finished(time.time() - began.get(index, time.time()))
 
-    def package(self, model: Runnable) -> Package:
-        return Package.under(self.study.settings.cluster, model)
-
-    @property
-    def has_pool(self) -> bool:
-        return "pool" in vars(self)
-
     @cached_property
     def pool(self) -> cluster.Pool:
         """The workers, which are asked for on first use, or borrowed from a ``host``."""
@@ -171,7 +111,7 @@ class Workspace:
         pool = self._cleanup.enter_context(
             cluster.connect(
                 self.study.settings.cluster,
-                name=self.store.path.stem,
+                name=self.writer.path.stem,
                 directory=lock.folder,
                 client=self._client,
                 tenure=cluster.Tenure(
@@ -179,18 +119,18 @@ class Workspace:
                 ),
             )
         )
-        pool.pages["campaign"] = campaign_page(self.store.path, self.study.comparison)
+        pool.pages["campaign"] = campaign_page(self.writer.path, self.study.comparison)
         if pool.dashboard:
-            self.say(f"Dashboard: {pool.dashboard}")
+            self.console.say(f"Dashboard: {pool.dashboard}")
         if pool.tunnel:
-            self.say(f"To see it from your own computer: {pool.tunnel}")
+            self.console.say(f"To see it from your own computer: {pool.tunnel}")
         return pool
 
     def tick(self, table: RunTable, activity: Callable[[], Activity]) -> None:
         """While waiting on workers: raise if they will never come, and show how things stand."""
         pool = self.pool
-        for workspace in filter(None, (self, self._host)):
-            workspace.writer.lock.poll()
+        for session in filter(None, (self, self._host)):
+            session.writer.lock.poll()
         pool.poll()
         if time.monotonic() < self._next_show:
             return
@@ -214,24 +154,20 @@ class Workspace:
         done = self.runs.count(Status.DONE)
         # Only whoever may add runs speaks for the calibration.
         if isinstance(self.runs, RunWriter) and self.study.comparison and done != self._published:
-            self.save("matches", self.matching.to_dataset())
+            matches = self.context.matching.to_dataset()
+            self.writer.save("matches", matches.assign_attrs(judged=self.method.JUDGED_BY_MATCHES))
             self._published = done
 
     def close(self) -> None:
         self.console.end_progress()
         self._cleanup.close()
 
-    @cached_property
-    def _seeds(self) -> FreshSeeds:
-        return FreshSeeds(self.study.settings.seed, self.runs.seed)
-
     def _progress(self, table: RunTable) -> Progress:
         done, failed = table.count(Status.DONE), table.count(Status.FAILED)
         total, figures = len(table) - failed, {}
         if table is self.runs:
-            method = self.study.settings.method
-            total = max(total, method.runs or 0)
-            if method.name in JUDGED_BY_MATCHES:
-                figures = self.matching.figures()
+            total = max(total, self.study.settings.method.runs or 0)
+            if self.method.JUDGED_BY_MATCHES:
+                figures = self.context.matching.figures()
                 del figures["best_run"]
         return Progress(done, failed, total, self.pool.slots(), self.pool.note, **figures)

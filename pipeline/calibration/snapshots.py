@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.runs import Status
+from trajecta.pipeline.store.table import RunTable
+from trajecta.pipeline.store.writer import StoreWriter
 from trajecta.simulators.model import Model
 
 GROUP = "snapshots"
@@ -14,15 +16,14 @@ PICTURES = 4
 MOST_CANDIDATES = 500
 
 
-def save_snapshots(workspace: Workspace) -> None:
+def save_snapshots(study: Study, writer: StoreWriter, table: RunTable) -> None:
     """Of the outbreaks with the earliest, a middling and the latest peak, if there is a grid."""
     import xarray as xr
 
-    study, table = workspace.study, workspace.runs
     simulator, done = study.simulator, table.having(Status.DONE)[:MOST_CANDIDATES]
     if not (isinstance(simulator, Model) and simulator.pictures and (model := study.model)):
         return
-    if STATE not in table.outputs or workspace.store.attributes(GROUP).get("runs", 0) == len(done):
+    if STATE not in table.outputs or writer.attributes(GROUP).get("runs", 0) == len(done):
         return
     curves = table.trajectories(STATE, done)
     outbreaks = np.flatnonzero(curves.max(axis=1) >= curves.max() / 10)
@@ -40,4 +41,4 @@ def save_snapshots(workspace: Workspace) -> None:
             coords={"run": done[shown], "time": times},
             attrs={"runs": len(done)},
         )
-        workspace.save(GROUP, snapshots)
+        writer.save(GROUP, snapshots)

@@ -5,21 +5,19 @@ Workers reduce blocks of points straight from the store, and each block is writt
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from trajecta.pipeline.core.errors import StoreDamagedError
-from trajecta.pipeline.core.runs import PROPOSED, Array, RunIds, Status, fingerprints
+from trajecta.pipeline.core.runs import Array, RunIds, fingerprints
 from trajecta.pipeline.store.columns import Column, write_labels
 from trajecta.pipeline.store.metadata import create_group, update_metadata
 from trajecta.pipeline.store.table import RunTable
-
-if TYPE_CHECKING:
-    from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.store.writer import StoreWriter
 
 STATISTICS = {
     "quantile": "NumPy's default rule",
@@ -34,16 +32,21 @@ VALUES_IN_MEMORY = 2**22
 SMALL_VALUES = 2**18
 
 
-def summarised_runs(table: RunTable) -> RunIds:
-    return np.flatnonzero((table.status == Status.DONE) & (table.stage != PROPOSED))
+Map = Callable[[Callable[[Any], Any], Iterable[Any], str], Iterator[tuple[int, Any]]]
+"""Calls a function on the workers as tasks of some name, and gives (index, result) for each."""
 
 
-def write_summary(workspace: Workspace) -> None:
+def is_small(table: RunTable) -> bool:
+    return len(table) * len(table.times) * len(table.outputs) < SMALL_VALUES
+
+
+def write_summary(
+    writer: StoreWriter, table: RunTable, levels: list[float], on_workers: Map | None
+) -> None:
     """Bring the group up to date with the stored runs, if it is not."""
-    table, levels = workspace.runs, list(workspace.study.settings.method.quantiles)
-    runs = summarised_runs(table)
+    runs = table.replicates()
     attributes = {"runs": len(runs), "quantiles": levels}
-    if workspace.store.attributes("summary") == attributes:
+    if writer.attributes("summary") == attributes:
         return
     runs, counts = _by_point(table, runs)
     starts = np.r_[0, np.cumsum(counts)]
@@ -58,9 +61,9 @@ def write_summary(workspace: Workspace) -> None:
         )
         for first in range(0, len(counts), size)
     ]
-    with workspace.writer.building("summary") as folder:
+    with writer.building("summary") as folder:
         columns = _lay_out(folder, table, runs[starts[:-1]], counts, levels, size)
-        for index, statistics in _reduce_all(workspace, blocks):
+        for index, statistics in _reduce_all(blocks, on_workers):
             rows = index * size + np.arange(len(blocks[index].counts))
             for name, values in statistics.items():
                 columns[name].write(rows, values)
@@ -138,14 +141,12 @@ def _reduce_on_worker(block: _Points) -> dict[str, Array] | None:
 
 
 def _reduce_all(
-    workspace: Workspace, blocks: list[_Points]
+    blocks: list[_Points], on_workers: Map | None
 ) -> Iterator[tuple[int, dict[str, Array]]]:
-    table = workspace.runs
-    small = len(table) * len(table.times) * len(table.outputs) < SMALL_VALUES
-    if small and not workspace.has_pool:
+    if on_workers is None:
         yield from enumerate(block.reduce() for block in blocks)
         return
-    for index, reduced in workspace.map(_reduce_on_worker, blocks, name="summarise"):
+    for index, reduced in on_workers(_reduce_on_worker, blocks, "summarise"):
         yield index, reduced or blocks[index].reduce()
 
 

@@ -1,7 +1,8 @@
-"""The whole campaign file. Each table's keys are defined beside the code that uses them."""
+"""The whole campaign file."""
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,17 +17,19 @@ from pydantic import (
 )
 
 from trajecta.cluster import KINDS, ClusterSettings
-from trajecta.pipeline.calibration.design import DesignSettings
-from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.design import DesignSettings
 from trajecta.pipeline.config.forecast import ForecastSettings, Scenarios
 from trajecta.pipeline.config.messages import explain
+from trajecta.pipeline.config.methods import MethodSettings, known_methods, load_method
 from trajecta.pipeline.config.simulator import SimulatorSettings
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.section import Section, key_error, refuse_unknown_keys
 from trajecta.pipeline.core.space import Parameter
-from trajecta.pipeline.methods import METHODS, method_class
 from trajecta.pipeline.observations import ObservationSettings
 from trajecta.pipeline.observations.targets import TargetSettings
+
+# Shell lines may hold passwords, and stores and reports are handed on.
+PRIVATE_KEYS: dict[str, Any] = {"cluster": {"prologue": True, "driver": {"prologue"}}}
 
 
 class CampaignSettings(Section):
@@ -49,6 +52,16 @@ class CampaignSettings(Section):
         except ValidationError as error:
             raise InputError(explain(error, tables)) from None
 
+    def recorded(self) -> dict[str, Any]:
+        """As the store keeps them, in plain JSON."""
+        text = self.model_dump_json(
+            exclude=PRIVATE_KEYS,
+            exclude_none=True,
+            by_alias=True,
+            fallback=lambda value: type(value).__name__,
+        )
+        return dict(json.loads(text))
+
     @field_validator("method", mode="before")
     @classmethod
     def _settings_of_the_method(cls, given: Any, info: ValidationInfo) -> Any:
@@ -56,9 +69,9 @@ class CampaignSettings(Section):
         if not isinstance(given, Mapping):
             return given
         name = str(given.get("name") or _default_method(info.data))
-        if name not in METHODS:
-            raise key_error("name", f'"{name}" is not a method. {suggest(name, METHODS)}')
-        return method_class(name).Settings.model_validate({**given, "name": name})
+        if (method := load_method(name)) is None:
+            raise key_error("name", f'"{name}" is not a method. {suggest(name, known_methods())}')
+        return method.Settings.model_validate({**given, "name": name})
 
     @field_validator("cluster", mode="before")
     @classmethod

@@ -7,10 +7,10 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from trajecta.pipeline.config.settings import CampaignSettings
 from trajecta.pipeline.core.clock import Clock
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.runs import Array, Jobs
@@ -21,9 +21,6 @@ from trajecta.pipeline.observations import Observed, align, read_observations
 from trajecta.pipeline.store.table import RESERVED_NAMES
 from trajecta.pipeline.tables import ImportedRuns, read_points, read_runs
 from trajecta.simulators import Kind, Simulator, SimulatorError
-
-if TYPE_CHECKING:
-    from trajecta.pipeline.config.settings import CampaignSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +90,7 @@ class Study:
             for name, each in space.parameters.items()
             if each.prior.kind != "uniform" and not settings.method.USES_PRIORS
         ]
-        if settings.targets and settings.method.name != "history":
+        if settings.targets and not settings.method.USES_TARGETS:
             notices.append('targets: only the method "history" uses them.')
         table = _read_design(settings, directory, space, notices)
         study = cls(

@@ -29,7 +29,10 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Jobs:
-    """Runs that a method asks for: ``x`` (n, d) in the parameters' own units, ``seeds`` (n,)."""
+    """Runs that a method asks for: ``x`` (n, d) in the parameters' own units, ``seeds`` (n,).
+
+    ``stage`` is 0 for the design, counts up for later ones, and is -1 if seeds were chosen.
+    """
 
     x: Array
     seeds: Seeds
@@ -76,3 +79,8 @@ def fingerprints(*tables: NDArray[np.float64] | NDArray[np.int64]) -> NDArray[np
                 state ^= state >> np.uint64(31)
                 state = state * np.uint64(multiplier) + np.uint64(1)
     return state
+
+
+def firsts(keys: NDArray[np.integer]) -> RunIds:
+    """The place of each key's first appearance, in rising order."""
+    return np.sort(np.unique(keys, return_index=True)[1])

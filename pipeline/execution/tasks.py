@@ -12,7 +12,7 @@ from pathlib import Path
 
 from distributed import get_worker
 
-from trajecta.cluster.worker import is_alone
+from trajecta.cluster.dask_internals import is_alone, is_cancelled, worker_threads
 from trajecta.pipeline.core.runs import Array, FinishedRuns, RunIds, Seeds
 from trajecta.pipeline.execution.handover import leave_results
 from trajecta.pipeline.execution.sandbox import Package, Sandbox
@@ -58,7 +58,7 @@ def simulate(
         if sandbox:
             sandbox.close()
         sandbox = Sandbox(package)
-    outcome = sandbox.run(x, seeds, seconds=seconds, abandoned=_is_cancelled)
+    outcome = sandbox.run(x, seeds, seconds=seconds, abandoned=is_cancelled)
     _idle[threading.get_ident()] = sandbox
 
     values = {name: outcome.values[:, row] for row, name in enumerate(outputs)}
@@ -82,14 +82,7 @@ def close_sandboxes(package: Package) -> None:
 
 def slot_name() -> str:
     """The host and worker, and the thread if it has several."""
-    worker = get_worker()
-    name = str(worker.name).rsplit("/", 1)[-1]
-    if worker.state.nthreads > 1:
+    name = str(get_worker().name).rsplit("/", 1)[-1]
+    if worker_threads() > 1:
         name += "/" + threading.current_thread().name.rsplit("-", 1)[-1]
     return f"{socket.gethostname()}/{name}"
-
-
-def _is_cancelled() -> bool:
-    worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
-    return (task is None or task.state == "cancelled") and not is_alone()

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from trajecta.pipeline.calibration.lifecycle import calibrate, open_workspace
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.lifecycle import calibrate, open_session
+from trajecta.pipeline.calibration.method import method_class
+from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.interrupts import uninterrupted
@@ -26,7 +27,6 @@ from trajecta.pipeline.forecast.starts import NoMatchError
 from trajecta.pipeline.forecast.stored import Forecast
 from trajecta.pipeline.forecast.surveillance import whole_series
 from trajecta.pipeline.forecast.timeline import When, origin_of, period_of, target_times, time_of
-from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.observations import Series, read_observations
 from trajecta.pipeline.observations.observed import when
 from trajecta.pipeline.store.table import RunTable, RunWriter
@@ -85,28 +85,28 @@ def earlier_studies(study: Study, cutoffs: Sequence[When] = ()) -> list[Study]:
     return list(studies.values())
 
 
-def backtest(workspace: Workspace, studies: Sequence[Study]) -> pd.DataFrame:
+def backtest(session: Session, studies: Sequence[Study]) -> pd.DataFrame:
     """Calibrate, forecast and score at each cut-off, and replace the ``backtest`` group."""
-    study, frames, skipped = workspace.study, [], []
+    study, frames, skipped = session.study, [], []
     data = later_data(study)
     for earlier in studies:
         cutoff = when(origin_of(earlier), study.clock)
-        workspace.say(f"Calibrating to the data up to time {cutoff}.")
+        session.console.say(f"Calibrating to the data up to time {cutoff}.")
         try:
-            forecast = _forecast_then(workspace, earlier)
+            forecast = _forecast_then(session, earlier)
         except NoMatchError as error:
             skipped.append(f"The backtest has no forecast from time {cutoff}. {error}")
-            workspace.warn(skipped[-1])
+            session.console.warn(skipped[-1])
             continue
         for text in forecast.dataset.attrs["warnings"]:
-            workspace.warn(f"At time {cutoff}: {text}")
+            session.console.warn(f"At time {cutoff}: {text}")
         frames.append(score(forecast, data))
     if all(frame.empty for frame in frames):
         raise InputError("No cut-off gave a forecast that could be scored.")
     scores = pd.concat([frame for frame in frames if not frame.empty], ignore_index=True)
     columns = {name: ("row", np.array(cells.tolist())) for name, cells in scores.items()}
     attributes = {"period": period_of(study), "warnings": skipped}
-    workspace.save(GROUP, xr.Dataset(columns, attrs=attributes))
+    session.writer.save(GROUP, xr.Dataset(columns, attrs=attributes))
     return scores
 
 
@@ -139,20 +139,21 @@ def _as_of(study: Study, cutoff: float) -> Study:
     return earlier
 
 
-def _forecast_then(main: Workspace, earlier: Study) -> Forecast:
-    with open_workspace(
-        earlier, _store_for(main, earlier), main.console, host=main, widen=True
-    ) as (workspace, runs):
+def _forecast_then(main: Session, earlier: Study) -> Forecast:
+    with open_session(earlier, _store_for(main, earlier), main.console, host=main, widen=True) as (
+        session,
+        runs,
+    ):
         _copy_design(main.runs, runs)
-        workspace.matching.update(runs.having(Status.DONE))
-        calibrate(workspace, runs)
-        return Forecast(make_forecast(workspace, ForecastRequest.of(workspace.study)))
+        session.context.matching.update(runs.having(Status.DONE))
+        calibrate(session, runs)
+        return Forecast(make_forecast(session, ForecastRequest.of(session.study)))
 
 
-def _store_for(main: Workspace, earlier: Study) -> Path:
+def _store_for(main: Session, earlier: Study) -> Path:
     origin = origin_of(earlier)
     name = earlier.clock.date_of(origin) if origin.is_integer() else None
-    return main.store.path.with_suffix(".backtest") / f"{name or format(origin, '.10g')}.zarr"
+    return main.writer.path.with_suffix(".backtest") / f"{name or format(origin, '.10g')}.zarr"
 
 
 def _copy_design(source: RunTable, target: RunWriter) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from trajecta.pipeline.calibration.method import CurveSampler, PointSampler
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import CampaignView
+from trajecta.pipeline.calibration.method import CurveSampler, PointSampler, method_class
+from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array, Status
@@ -21,12 +22,14 @@ from trajecta.pipeline.forecast.adjustment import Mask, adjust, has_died_out
 from trajecta.pipeline.forecast.projections import project
 from trajecta.pipeline.forecast.scenarios import Scenario, describe, scenarios_of
 from trajecta.pipeline.forecast.starts import NO_RUN, NoMatchError, Starts
-from trajecta.pipeline.forecast.stored import FEW_TRAJECTORIES, GROUP, REPORTED, basis_of
+from trajecta.pipeline.forecast.stored import GROUP, REPORTED
 from trajecta.pipeline.forecast.timeline import Timeline, When
-from trajecta.pipeline.matching.comparison import Comparison, rescale
-from trajecta.pipeline.methods import method_class
+from trajecta.pipeline.matching.matches import FEW_TRAJECTORIES
+from trajecta.pipeline.matching.scales import rescale
 from trajecta.pipeline.observations.observed import when
 from trajecta.pipeline.observations.series import Series
+from trajecta.pipeline.results.basis import digest
+from trajecta.pipeline.results.view import Results
 from trajecta.pipeline.store.reader import Store
 
 LARGE_DISCREPANCY = 0.3
@@ -73,24 +76,24 @@ class _Draft:
 
 
 def make_forecast(
-    workspace: Workspace, request: ForecastRequest, *, retry_failed: bool = False
+    session: Session, request: ForecastRequest, *, retry_failed: bool = False
 ) -> xr.Dataset:
     """Do the runs that the store lacks, and replace its ``forecast`` group."""
-    study, settings = workspace.study, workspace.study.settings.forecast
+    study, settings = session.study, session.study.settings.forecast
     if request.source == "emulator":
-        x, curves = _told(workspace).sample_curves(settings.samples, study.rng("forecast curves"))
+        x, curves = _told(session).sample_curves(settings.samples, study.rng("forecast curves"))
         count = len(request.timeline.times)
         values = {name: each[None, :, :count] for name, each in curves.items()}
-        draft = _Draft(starts.unstored(workspace, x), values)
+        draft = _Draft(starts.unstored(session.context, x), values)
     else:
-        draft = _simulate(workspace, request, retry_failed=retry_failed)
+        draft = _simulate(session, request, retry_failed=retry_failed)
     if settings.adjust or (settings.adjust is None and request.source != "emulator"):
         _drop_extinct(study, request.timeline, draft)
         _adjust(study, request.timeline, draft)
-    draft.warnings += _doubts(workspace, request, draft)
+    draft.warnings += _doubts(session, request, draft)
     _add_reports(study, request.timeline, draft)
-    forecast = _dataset(workspace, request, draft)
-    workspace.save(GROUP, forecast)
+    forecast = _dataset(session, request, draft)
+    session.writer.save(GROUP, forecast, basis=session.context.basis())
     return forecast
 
 
@@ -120,24 +123,22 @@ def _source(study: Study, timeline: Timeline) -> str:
     return asked
 
 
-def _told(workspace: Workspace) -> Any:
+def _told(session: Session) -> Any:
     """The method as `predict` has it. It cannot write, so it refuses results that are stale."""
-    study, runs = workspace.study, workspace.runs
-    reading = Workspace(study, Store(workspace.store.path), runs, workspace.console)
-    method = method_class(study.settings.method.name)(study, reading)
+    study, runs = session.study, session.runs
+    view = CampaignView(study, Store(session.writer.path), runs, session.console)
+    method = session.method(study, view)
     method.tell(np.flatnonzero(runs.status >= Status.DONE))
     return method
 
 
-def _simulate(workspace: Workspace, request: ForecastRequest, *, retry_failed: bool) -> _Draft:
-    samples = workspace.study.settings.forecast.samples
+def _simulate(session: Session, request: ForecastRequest, *, retry_failed: bool) -> _Draft:
+    samples = session.study.settings.forecast.samples
     if request.source == "matches":
-        origins = starts.from_matches(workspace, samples)
+        origins = starts.from_matches(session.context, samples)
     else:
-        origins = starts.from_points(workspace, _told(workspace), samples)
-    runs = project(
-        workspace, origins, request.scenarios, request.timeline, retry_failed=retry_failed
-    )
+        origins = starts.from_points(session.context, _told(session), samples)
+    runs = project(session, origins, request.scenarios, request.timeline, retry_failed=retry_failed)
     draft = _Draft(origins, runs.values)
     if runs.errors:
         # A sample goes from every scenario or from none, so that they stay paired.
@@ -150,18 +151,18 @@ def _simulate(workspace: Workspace, request: ForecastRequest, *, retry_failed: b
             f"{failure}. The forecast lacks those samples, which may bias it. {advice}"
         )
     if request.source == "matches":
-        _drop_changed_pasts(workspace, request.timeline, draft)
+        _drop_changed_pasts(session, request.timeline, draft)
     return draft
 
 
-def _drop_changed_pasts(workspace: Workspace, timeline: Timeline, draft: _Draft) -> None:
+def _drop_changed_pasts(session: Session, timeline: Timeline, draft: _Draft) -> None:
     """Some simulators give another past when asked for later times, which may be no match."""
-    study, comparison = workspace.study, workspace.study.comparison
+    study, comparison = session.study, session.study.comparison
     params, count = study.space.columns(draft.starts.x), np.sum(timeline.times <= timeline.origin)
     same = all(
         np.allclose(
             draft.values[name][0, :, :count],
-            workspace.runs.trajectories(name, draft.starts.runs)[:, :count],
+            session.runs.trajectories(name, draft.starts.runs)[:, :count],
         )
         for name in comparison.series
     )
@@ -183,24 +184,21 @@ def _drop_changed_pasts(workspace: Workspace, timeline: Timeline, draft: _Draft)
     draft.warnings.append(message)
 
 
-def _doubts(workspace: Workspace, request: ForecastRequest, draft: _Draft) -> list[str]:
+def _doubts(session: Session, request: ForecastRequest, draft: _Draft) -> list[str]:
     doubts = []
     if (distinct := draft.starts.pasts.max() + 1) < FEW_TRAJECTORIES:
         more = "forecast.samples"
-        if request.source == "matches" and distinct < workspace.study.settings.forecast.samples:
+        if request.source == "matches" and distinct < session.study.settings.forecast.samples:
             more = "method.runs or method.tolerance, and do trajecta run"
         stand = "trajectory stands" if distinct == 1 else "trajectories stand"
         doubts.append(
             f"Only {distinct} distinct {stand} behind this forecast, too few to trust its "
             f"intervals. Raise {more}."
         )
-    study, runs, root = workspace.study, workspace.runs, workspace.store.attributes()
-    then = Comparison.stored(workspace.load("observations"), runs.times)
-    if runs.count(Status.PLANNED) or not root.get("findings"):
+    calibrated = Results(session.writer.path)
+    if session.runs.count(Status.PLANNED) or not calibrated.root.get("findings"):
         doubts.append("The campaign is not finished, so the forecast rests on the runs so far.")
-    elif basis_of(runs, root["campaign"]["method"]["name"], then) != basis_of(
-        runs, study.settings.method.name, study.comparison
-    ):
+    elif calibrated.basis.change_to(session.context.basis()):
         doubts.append(
             "The data or the method has changed since trajecta run. The stored runs were judged "
             "afresh, but running it again may find more that match."
@@ -281,8 +279,8 @@ def _add_reports(study: Study, timeline: Timeline, draft: _Draft) -> None:
         draft.values[name + REPORTED] = reports
 
 
-def _dataset(workspace: Workspace, request: ForecastRequest, draft: _Draft) -> xr.Dataset:
-    study, timeline, origins = workspace.study, request.timeline, draft.starts
+def _dataset(session: Session, request: ForecastRequest, draft: _Draft) -> xr.Dataset:
+    study, timeline, origins = session.study, request.timeline, draft.starts
     kinds = {name + end: kind for name, kind in study.outputs.items() for end in ("", REPORTED)}
     return xr.Dataset(
         {
@@ -312,7 +310,7 @@ def _dataset(workspace: Workspace, request: ForecastRequest, draft: _Draft) -> x
             "trajectories": int(origins.pasts.max()) + 1,
             "scenarios": {each.name: describe(each, study) for each in request.scenarios[1:]},
             "settings": study.settings.forecast.model_dump(mode="json", exclude_none=True),
-            "basis": basis_of(workspace.runs, study.settings.method.name, study.comparison),
+            "basis": digest(*session.context.basis()),
             "made": time.time(),
             "warnings": draft.warnings,
         },

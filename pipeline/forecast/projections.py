@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.core.interrupts import uninterrupted
 from trajecta.pipeline.core.runs import PROPOSED, Array, Jobs, RunIds, Status
 from trajecta.pipeline.core.text import counted
@@ -33,7 +33,7 @@ class Projections:
 
 
 def project(
-    workspace: Workspace,
+    session: Session,
     starts: Starts,
     scenarios: Sequence[Scenario],
     timeline: Timeline,
@@ -41,7 +41,7 @@ def project(
     retry_failed: bool = False,
 ) -> Projections:
     """Every start under every scenario, from the store where it can be and else from new runs."""
-    study, times = workspace.study, timeline.times
+    study, times = session.study, timeline.times
     jobs = _jobs(starts, scenarios, timeline.origin)
     values = {name: np.full((len(jobs), len(times)), np.nan) for name in study.outputs}
     found = np.zeros(len(jobs), bool)
@@ -53,17 +53,19 @@ def project(
             into[places[done]] = table.trajectories(name, runs[done])[:, : len(times)]
         found[places[done]] = True
 
-    if _covers(workspace.runs, times):
+    if _covers(session.runs, times):
         unbranched = np.flatnonzero(starts.branch_seeds == NO_BRANCH)
-        take(workspace.runs, unbranched, starts.runs[unbranched])
+        take(session.runs, unbranched, starts.runs[unbranched])
     errors = []
     if not found.all():
         model = branching(study, scenarios, times)
-        for table in _stored_tables(workspace, model):
+        for table in _stored_tables(session, model):
             take(table, np.flatnonzero(~found), table.find(jobs[~found]))
         if not found.all():
-            workspace.say(f"The forecast takes {counted(len(jobs), 'run')}; {found.sum()} stored.")
-            table = _run(workspace, model, jobs[~found], retry_failed or not found.any())
+            session.console.say(
+                f"The forecast takes {counted(len(jobs), 'run')}; {found.sum()} stored."
+            )
+            table = _run(session, model, jobs[~found], retry_failed or not found.any())
             take(table, np.flatnonzero(~found), table.find(jobs[~found]))
             errors = table.column("error", table.find(jobs[~found])).tolist()
     shape = (len(scenarios), len(starts), len(times))
@@ -84,39 +86,39 @@ def _covers(table: RunTable, times: Array) -> bool:
     return np.array_equal(table.times[: len(times)], times)
 
 
-def _stored_tables(workspace: Workspace, model: Branching) -> Iterator[RunTable]:
-    for folder in sorted((workspace.store.path / GROUP).glob("*/")):
+def _stored_tables(session: Session, model: Branching) -> Iterator[RunTable]:
+    for folder in sorted((session.writer.path / GROUP).glob("*/")):
         same = read_metadata(folder)["attributes"]["source_digest"] == model.simulator.digest
         if same and _covers(RunTable(folder), model.times):
-            table, repairs = workspace.writer.run_writer(f"{GROUP}/{folder.name}")
+            table, repairs = session.writer.run_writer(f"{GROUP}/{folder.name}")
             for text in repairs:
-                workspace.warn(text)
+                session.console.warn(text)
             yield table
 
 
-def _run(workspace: Workspace, model: Branching, jobs: Jobs, retry_failed: bool) -> RunTable:
+def _run(session: Session, model: Branching, jobs: Jobs, retry_failed: bool) -> RunTable:
     from trajecta.pipeline.calibration.driver import Driver
 
-    table, _ = workspace.writer.run_writer(_table_for(workspace, model))
+    table, _ = session.writer.run_writer(_table_for(session, model))
     with uninterrupted():
         table.plan(jobs)
         if retry_failed:
             table.retry_failed()
     runs = np.unique(table.find(jobs))
-    Driver(workspace, table, model).finish(runs[table.status[runs] == Status.PLANNED])
+    Driver(session, table, model).finish(runs[table.status[runs] == Status.PLANNED])
     with uninterrupted():
         table.trim()
     return table
 
 
-def _table_for(workspace: Workspace, model: Branching) -> str:
+def _table_for(session: Session, model: Branching) -> str:
     # Replays vouch for an edited model only up to the stored times, and with no scenario. So each
     # version of the source has tables of its own.
-    digest, study = model.simulator.digest, workspace.study
+    digest, study = model.simulator.digest, session.study
     name = hashlib.sha256(model.times.tobytes() + digest.encode()).hexdigest()[:8]
     group = f"{GROUP}/to_{model.times[-1]:g}_{name}"
-    if not workspace.store.has(group):
-        with workspace.writer.building(group) as folder:
+    if not session.writer.has(group):
+        with session.writer.building(group) as folder:
             columns = [*study.space.names, *EXTRA_COLUMNS]
             create_table(folder, parameters=columns, times=model.times, outputs=study.outputs)
             attributes = read_metadata(folder)["attributes"] | {"source_digest": digest}

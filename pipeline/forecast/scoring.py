@@ -7,13 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.text import counted, figure
 from trajecta.pipeline.forecast.stored import Forecast
 from trajecta.pipeline.observations.amounts import coarsened, grid
 from trajecta.pipeline.observations.series import Series
-from trajecta.pipeline.store.reader import Store
 
 HUB_LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
 NAIVE_PATHS = 20_000
@@ -82,13 +80,6 @@ def score(forecast: Forecast, data: dict[str, Series]) -> pd.DataFrame:
     return (
         pd.concat(frames, ignore_index=True)[COLUMNS] if frames else pd.DataFrame(columns=COLUMNS)
     )
-
-
-def stored_scores(store: Store) -> pd.DataFrame:
-    """The last backtest's."""
-    if (scores := store.load("backtest")) is None:
-        raise InputError(f'{store.path} has no "backtest" yet. trajecta backtest makes one.')
-    return scores.to_dataframe()[COLUMNS]
 
 
 def averages(scores: pd.DataFrame) -> pd.DataFrame:

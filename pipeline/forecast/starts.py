@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.method import PointSampler
-from trajecta.pipeline.calibration.session import Workspace
 from trajecta.pipeline.core.errors import InputError
-from trajecta.pipeline.core.runs import Array, RunIds, Seeds, fingerprints
+from trajecta.pipeline.core.runs import Array, RunIds, Seeds, fingerprints, firsts
 from trajecta.pipeline.core.seeds import nth_seeds
 from trajecta.pipeline.forecast.branching import NO_BRANCH
 
@@ -46,55 +45,48 @@ class Starts:
         return np.unique(self.seeds, return_inverse=True)[1]
 
 
-def from_matches(workspace: Workspace, samples: int) -> Starts:
+def from_matches(view: CampaignView, samples: int) -> Starts:
     """The best match of each seed, as often as it takes if the simulator can switch seed.
 
     A match's k-th future depends on nothing else, so a later forecast finds its runs stored.
     """
-    study, table = workspace.study, workspace.runs
-    matches = workspace.matching.matches()
-    if not len(matches):
-        raise _nothing_matches(workspace)
-    seeds = table.seed
-    best = _firsts(matches, seeds[matches])[:samples]
+    study, table = view.study, view.runs
+    seeds, best = table.seed, view.matching.best_of_each_seed()[:samples]
+    if not len(best):
+        raise _nothing_matches(view)
     # A simulator that ignores its seed gives the same trajectory under many.
-    best = _firsts(best, fingerprints(*(table.trajectories(name, best) for name in table.outputs)))
+    best = best[firsts(fingerprints(*(table.trajectories(name, best) for name in table.outputs)))]
     if not (study.simulator and study.simulator.branches):
         return Starts(table.x[best], seeds[best], best, np.full(len(best), NO_BRANCH))
     future, which = np.divmod(np.arange(samples), len(best))
-    firsts = np.array([study.rng("futures", int(seed)).integers(FAR) for seed in seeds[best]])
-    branch_seeds = nth_seeds(study.settings.seed, FAR + (firsts[which] + future) % FAR)
+    offsets = np.array([study.rng("futures", int(seed)).integers(FAR) for seed in seeds[best]])
+    branch_seeds = nth_seeds(study.settings.seed, FAR + (offsets[which] + future) % FAR)
     runs = best[which]
     return Starts(table.x[runs], seeds[runs], runs, branch_seeds.astype(float))
 
 
-def from_points(workspace: Workspace, method: PointSampler, samples: int) -> Starts:
-    study = workspace.study
-    return unstored(workspace, method.sample_points(samples, study.rng("forecast points")))
+def from_points(view: CampaignView, method: PointSampler, samples: int) -> Starts:
+    study = view.study
+    return unstored(view, method.sample_points(samples, study.rng("forecast points")))
 
 
-def unstored(workspace: Workspace, x: Array) -> Starts:
+def unstored(view: CampaignView, x: Array) -> Starts:
     """Starts at ``x``, each with a seed of its own."""
-    seeds = nth_seeds(workspace.study.settings.seed, FAR + np.arange(len(x)))
+    seeds = nth_seeds(view.study.settings.seed, FAR + np.arange(len(x)))
     return Starts(x, seeds, np.full(len(x), NO_RUN), np.full(len(x), NO_BRANCH))
 
 
-def _firsts(runs: RunIds, keys: NDArray[np.integer]) -> RunIds:
-    """The first run with each key, in their order."""
-    return runs[np.sort(np.unique(keys, return_index=True)[1])]
-
-
-def _nothing_matches(workspace: Workspace) -> InputError:
-    comparison = workspace.study.comparison
+def _nothing_matches(view: CampaignView) -> InputError:
+    comparison = view.study.comparison
     if not comparison:
         return InputError(
             "observations: there are none, so no run is a match to forecast from. Add a series, "
             "and do trajecta run."
         )
-    closest = workspace.matching.closest(1)
+    closest = view.matching.closest(1)
     if not len(closest):
-        return InputError(f"{workspace.store.path} has no finished runs. Do trajecta run first.")
-    distances = workspace.matching.distances[closest[0]]
+        return InputError(f"{view.store.path} has no finished runs. Do trajecta run first.")
+    distances = view.matching.distances[closest[0]]
     worst = int(np.argmax(distances / comparison.tolerances))
     return NoMatchError(
         "No run matches the data, so there is nothing to forecast from. The closest is "

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import datetime as dt
-import hashlib
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -13,21 +11,18 @@ import numpy as np
 import pandas as pd
 
 from trajecta.pipeline.core.clock import Clock
-from trajecta.pipeline.core.errors import InputError
-from trajecta.pipeline.core.runs import Array, Status
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.text import counted, figure
-from trajecta.pipeline.matching.comparison import Comparison
 from trajecta.pipeline.observations.amounts import amounts
-from trajecta.pipeline.observations.series import Kind, period_edges
-from trajecta.pipeline.store.reader import Store
-from trajecta.pipeline.store.table import RunTable
+from trajecta.pipeline.observations.peaks import landmarks, trailing
+from trajecta.pipeline.observations.series import Kind
+from trajecta.pipeline.results.view import Results
 
 if TYPE_CHECKING:
     import xarray as xr
 
 GROUP = "forecast"
 REPORTED = "_reported"
-FEW_TRAJECTORIES = 10
 INTERVAL = (0.5, 0.05, 0.95)
 """The median, and the ends of the 90% interval."""
 SOURCES = {
@@ -44,11 +39,8 @@ class Forecast:
     dataset: xr.Dataset
 
     @classmethod
-    def of(cls, store: Store) -> Forecast:
-        dataset = store.load(GROUP)
-        if dataset is None:
-            raise InputError(f'{store.path} has no "forecast" yet. trajecta forecast makes one.')
-        return cls(dataset)
+    def of(cls, results: Results) -> Forecast:
+        return cls(results.group(GROUP, "trajecta forecast makes one.").load())
 
     @property
     def clock(self) -> Clock:
@@ -76,6 +68,12 @@ class Forecast:
         """The observed outputs, or all if none is."""
         return list(self.dataset.attrs["observed"]) or self.outputs
 
+    @property
+    def arrays(self) -> list[str]:
+        """Each output, and then each that has an array as reported."""
+        reported = [name + REPORTED for name in self.outputs]
+        return [name for name in (*self.outputs, *reported) if name in self.dataset]
+
     def kind(self, name: str) -> Kind:
         kind: Kind = self.dataset[name].attrs["kind"]
         return kind
@@ -92,12 +90,7 @@ class Forecast:
 
     def curve(self, name: str) -> tuple[Array, Array]:
         """Times, and at each the level or the count in the period that ends then."""
-        times, kind = self.clock.times, self.kind(name)
-        if kind == "level":
-            return times, self.values(name)
-        earliest = min(period_edges(times, kind)[0] + self.period, times[-1])
-        ends = times[times >= earliest - 1e-9]
-        return ends, self.amounts(name, ends - self.period, ends)
+        return trailing(self.values(name), self.clock.times, self.kind(name), self.period)
 
     def totals(self, name: str) -> Array:
         """The running total of a count, or a level as it is."""
@@ -112,10 +105,8 @@ class Forecast:
         else:
             ahead = self.amounts(name, np.array([self.origin]), self.clock.times[-1:])
             amount = {"ahead": ahead[..., 0], "total": last}
-        times, curve = self.curve(name)
-        if self.kind(name) != "level":  # A period's time is then that of its middle step.
-            times = times - max(self.period - np.diff(self.clock.times).max(), 0) / 2
-        return amount | {"peak_size": curve.max(axis=-1), "peak_time": times[curve.argmax(axis=-1)]}
+        found = landmarks(self.values(name), self.clock.times, self.kind(name), self.period)
+        return amount | {key: found[key] for key in ("peak_size", "peak_time")}
 
     def summary(self) -> pd.DataFrame:
         """Medians and 90% intervals, and those of each paired difference from the baseline."""
@@ -156,13 +147,13 @@ class Forecast:
         for place, scenario in enumerate(self.scenarios):
             index = self._times(samples, scenario=scenario)
             index.insert(1, "sample", np.arange(samples).repeat(len(self.clock.times)))
-            columns = {str(name): self.values(str(name))[place].ravel() for name in self.dataset}
+            columns = {name: self.values(name)[place].ravel() for name in self.arrays}
             yield pd.concat([index, pd.DataFrame(columns)], axis=1)
 
     def quantile_frames(self, levels: Array) -> Iterator[pd.DataFrame]:
         """A row per scenario, output and time, and a column per level."""
         for place, scenario in enumerate(self.scenarios):
-            for name in map(str, self.dataset):
+            for name in self.arrays:
                 quantiles = np.quantile(self.values(name)[place], levels, axis=0)
                 columns = {f"q{level:g}": row for level, row in zip(levels, quantiles, strict=True)}
                 yield self._times(1, scenario=scenario, output=name).assign(**columns)
@@ -176,10 +167,3 @@ class Forecast:
 def interval(values: Array) -> str:
     median, low, high = (figure(value) for value in np.quantile(values, INTERVAL))
     return f"{median} (90% interval {low} to {high})"
-
-
-def basis_of(runs: RunTable, method: str, comparison: Comparison) -> str:
-    """A hash of what a forecast rests on, by which to tell that one is out of date."""
-    data = comparison.to_dataset().to_dict() if comparison else None
-    basis = json.dumps([runs.count(Status.DONE), method, data], sort_keys=True)
-    return hashlib.sha256(basis.encode()).hexdigest()[:16]

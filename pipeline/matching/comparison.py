@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.runs import Array, RunIds
+from trajecta.pipeline.matching.scales import Scale, rescale
 from trajecta.pipeline.observations.series import Series
 
 if TYPE_CHECKING:
@@ -17,24 +18,7 @@ if TYPE_CHECKING:
 
     from trajecta.pipeline.store.table import RunTable
 
-Scale = Literal["log", "sqrt", "raw"]
-
 LOG_TOLERANCE = 0.15
-
-
-def rescale(values: Array, scale: Scale) -> Array:
-    """log(1 + y), √y or y. Negative values, such as corrections in a report, keep their sign."""
-    if scale == "raw":
-        return values
-    size = np.log1p(np.abs(values)) if scale == "log" else np.sqrt(np.abs(values))
-    return np.copysign(size, values)
-
-
-def unscale(values: Array, scale: Scale) -> Array:
-    """The inverse of `rescale`."""
-    if scale == "raw":
-        return values
-    return np.copysign(np.expm1(np.abs(values)) if scale == "log" else values**2, values)
 
 
 @dataclass(frozen=True, eq=False)

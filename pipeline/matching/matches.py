@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trajecta.pipeline.core.runs import Array, RunIds, Status
+from trajecta.pipeline.core.runs import Array, RunIds, Status, firsts
 from trajecta.pipeline.matching.comparison import Comparison
 from trajecta.pipeline.store.table import RunTable
 
@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 CLOSEST_KEPT = 20
+FEW_TRAJECTORIES = 10
+"""Fewer distinct matches than this are too few to trust."""
 
 
 class Matching:
-    """Scores are never stored with the runs: each start works them out from today's data."""
+    """Distances are never stored with the runs: each start works them out from today's data."""
 
     def __init__(self, comparison: Comparison, table: RunTable) -> None:
         self._comparison = comparison
@@ -39,6 +41,11 @@ class Matching:
     def matches(self) -> RunIds:
         """Best first."""
         return self._ranked(np.flatnonzero(self.misfit <= 1))
+
+    def best_of_each_seed(self) -> RunIds:
+        """Each seed's best match, best first."""
+        matches = self.matches()
+        return matches[firsts(self._table.seed[matches])]
 
     def closest(self, count: int) -> RunIds:
         """The best runs, whether or not they match."""

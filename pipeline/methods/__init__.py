@@ -1,25 +1,23 @@
-"""The calibration methods. Adding one is a module, and a line here."""
+"""The calibration methods, and all that is needed to write one. See docs/architecture.md."""
 
-from __future__ import annotations
+from trajecta.pipeline.calibration.context import CampaignView, MethodContext
+from trajecta.pipeline.calibration.design import design_jobs
+from trajecta.pipeline.calibration.method import Findings, Method, Prediction, Verdict
+from trajecta.pipeline.config.methods import METHODS, MethodSettings, register_method
+from trajecta.pipeline.core.runs import Jobs
+from trajecta.pipeline.plotting.exhibits import exhibit
 
-import pkgutil
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from trajecta.pipeline.calibration.method import Method
-
-METHODS = {
-    "ensemble": "trajecta.pipeline.methods.ensemble:Ensemble",
-    "dynamic": "trajecta.pipeline.methods.dynamic:Dynamic",
-    "history": "trajecta.pipeline.methods.history:History",
-    "quantile": "trajecta.pipeline.methods.quantile:Quantile",
-    "search": "trajecta.pipeline.methods.search:Search",
-    "surface": "trajecta.pipeline.methods.surface:ResponseSurface",
-}
-JUDGED_BY_MATCHES = frozenset({"ensemble", "search"})
-"""Beside a posterior or a region, matches are a by-product, and having none is no bad sign."""
-
-
-def method_class(name: str) -> type[Method]:
-    method: type[Method] = pkgutil.resolve_name(METHODS[name])
-    return method
+__all__ = [
+    "METHODS",
+    "CampaignView",
+    "Findings",
+    "Jobs",
+    "Method",
+    "MethodContext",
+    "MethodSettings",
+    "Prediction",
+    "Verdict",
+    "design_jobs",
+    "exhibit",
+    "register_method",
+]

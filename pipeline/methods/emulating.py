@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import io
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -12,34 +11,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from trajecta.pipeline.calibration.session import Item, Result, Workspace
+from trajecta.pipeline.calibration.context import MethodContext
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError, suggest
-from trajecta.pipeline.core.runs import PROPOSED, Array, RunIds, Status
+from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.tables import write_csv
 
 MAP_LEVELS = 31
 MOST_MAPPED_PARAMETERS = 4
-
-
-def fair_runs(workspace: Workspace) -> RunIds:
-    """The done runs, without those that a search chose for their seeds."""
-    runs = workspace.runs
-    return np.flatnonzero((runs.status == Status.DONE) & (runs.stage != PROPOSED))
-
-
-def fit_each(
-    workspace: Workspace, fit: Callable[[Item], Result], items: Sequence[Item]
-) -> list[Result]:
-    """On the workers if they are there already. Fitting alone is not worth a wait in a queue."""
-    if workspace.has_pool and len(items) > 1:
-        results = dict(workspace.map(fit, items, name="emulate"))
-        return [results[index] for index in range(len(items))]
-    with threadpool_limits(1):  # The matrices are small, and threads only get in the way.
-        return [fit(item) for item in items]
 
 
 def unit_points(space: Space, x: Array, *, key: str) -> Array:
@@ -124,9 +105,9 @@ class Slices:
         )
 
 
-def write_next_design(workspace: Workspace, x: Array, file: str | None) -> Path:
+def write_next_design(context: MethodContext, x: Array, file: str | None) -> Path:
     """Write points to run elsewhere. A file that holds anything but a design is never replaced."""
-    study, store = workspace.study, workspace.store.path
+    study, store = context.study, context.store.path
     path = study.directory / file if file else store.with_name(f"{store.stem}_next_design.csv")
     frame, text = pd.DataFrame(x, columns=study.space.names), io.StringIO()
     whole = [name for name, parameter in study.space.parameters.items() if parameter.integer]

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar
 
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.design import design_jobs, design_points, design_size, replicate
-from trajecta.pipeline.calibration.method import Findings, MethodSettings
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.method import Findings, Method, Verdict, uncalibrated
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
-from trajecta.pipeline.core.runs import Jobs, RunIds
+from trajecta.pipeline.core.runs import Jobs
+from trajecta.pipeline.results.view import Results
 
 POINTS_PER_PARAMETER = 10
 REPLICATES = 10
 
 
-class Ensemble:
-    Settings: ClassVar[type[MethodSettings]] = MethodSettings
+class Ensemble(Method):
+    JUDGED_BY_MATCHES = True
 
-    def __init__(self, study: Study, workspace: Workspace) -> None:
-        self._study = study
-        self._workspace = workspace
+    def __init__(self, study: Study, view: CampaignView) -> None:
+        super().__init__(study, view)
         self._designed = False
 
     @classmethod
@@ -46,22 +45,23 @@ class Ensemble:
             study, points=points, replicates=replicates
         )
 
-    def tell(self, runs: RunIds) -> None:
-        """The design does not depend on any result."""
-
     def ask(self, free: int) -> Jobs:
-        if self._designed or self._study.simulator is None:
-            return self._study.no_jobs()
+        if self._designed or self.study.simulator is None:
+            return self.study.no_jobs()
         self._designed = True
-        if wanted := self._study.settings.method.runs:
+        if wanted := self.study.settings.method.runs:
             return self._jobs_to_reach(wanted)
-        points, replicates = self.default_design(self._study)
-        return design_jobs(self._study, self._workspace, points=points, replicates=replicates)
+        points, replicates = self.default_design(self.study)
+        return design_jobs(self.study, self.context, points=points, replicates=replicates)
+
+    @classmethod
+    def verdict(cls, results: Results) -> Verdict:
+        return super().verdict(results) if results.comparison else uncalibrated(results)
 
     def conclude(self) -> Findings:
-        if not self._workspace.has_replicates():
+        if not len(self.context.runs.replicates()):
             return Findings()
-        counts = self._workspace.summary()["count"].to_numpy()
+        counts = self.context.summary()["count"].to_numpy()
         each = f"{counts.min():,}" + (
             f" to {counts.max():,}" if counts.max() > counts.min() else ""
         )
@@ -74,14 +74,14 @@ class Ensemble:
 
     def _jobs_to_reach(self, wanted: int) -> Jobs:
         """Grow the design to a total: by points, or for the user's table by replicates."""
-        study, workspace, design = self._study, self._workspace, self._study.settings.design
+        study, context, design = self.study, self.context, self.study.settings.design
         x, replicates = study.design_table, design.replicates
         if x is None:
             usual = self.default_design(study)[1]
             replicates = replicates or (wanted // design.points if design.points else usual)
-            x = design_points(study, workspace, math.ceil(wanted / replicates))
+            x = design_points(study, context, math.ceil(wanted / replicates))
         replicates = max(replicates or 1, math.ceil(wanted / len(x)))
         jobs = replicate(
-            study, workspace, x, replicates=replicates, seeds=design.seeds or "independent"
+            study, context, x, replicates=replicates, seeds=design.seeds or "independent"
         )
-        return jobs[: max(wanted - len(workspace.runs), 0)]
+        return jobs[: max(wanted - len(context.runs), 0)]

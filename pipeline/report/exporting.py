@@ -8,24 +8,22 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, TextIO
+from typing import Literal, TextIO
 
 import numpy as np
 import pandas as pd
 
+from trajecta.pipeline.calibration.method import Export, method_class
+from trajecta.pipeline.config.methods import known_methods
 from trajecta.pipeline.core.console import Console
 from trajecta.pipeline.core.errors import InputError, suggest
-from trajecta.pipeline.core.runs import RunIds, Status
+from trajecta.pipeline.core.runs import Status
 from trajecta.pipeline.forecast import hubverse
-from trajecta.pipeline.forecast.scoring import HUB_LEVELS, stored_scores
+from trajecta.pipeline.forecast.scoring import COLUMNS, HUB_LEVELS
 from trajecta.pipeline.forecast.stored import Forecast
+from trajecta.pipeline.results.view import NoResults, Results, free_name
 from trajecta.pipeline.store.output import replacing
-from trajecta.pipeline.store.reader import Store
-from trajecta.pipeline.store.table import RunTable
 from trajecta.pipeline.tables import write_csv
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 Frames = Iterator[pd.DataFrame]
 POINTS_AT_ONCE = 512
@@ -38,20 +36,21 @@ def export(
     *,
     format: Literal["csv", "parquet", "hubverse"] | None = None,
 ) -> None:
-    """Write one table of a store to a file, or as CSV to standard output.
+    """Write one table of a store.
 
-    The format follows the file's ending unless it is given. A hub's file can also be written to a
-    folder, and then gets the path that the hub expects.
+    Args:
+        store: The store's path.
+        what: The table, as for ``trajecta export --what``. By default, "runs".
+        output: The file, or for a hub a folder. By default, CSV goes to standard output.
+        format: By default it follows the file's ending.
     """
     if format == "hubverse":
         if what not in (None, "forecast", "hubverse"):
             raise InputError(f'--format hubverse is for a forecast, not for "{what}".')
         what = "hubverse"
     what = what or "runs"
-    if what not in TABLES:
-        raise InputError(f'--what: "{what}" is not a table. {suggest(what, TABLES)}')
-    frames = TABLES[what](Store(store))
-    frames = itertools.chain([next(frames)], frames)  # Fails before the output is touched.
+    results = Results(store)
+    frames = _table(results, what)  # Fails before the output is touched.
     parquet = format == "parquet" or (not format and Path(output or "").suffix == ".parquet")
     if output is None:
         if parquet:
@@ -59,7 +58,7 @@ def export(
         return _write_csv(frames, sys.stdout)
     path = Path(output)
     if what == "hubverse" and (path.is_dir() or not path.suffix):
-        name = hubverse.path_in_hub(Forecast.of(Store(store)))
+        name = hubverse.path_in_hub(Forecast.of(results))
         path /= f"{name}.{'parquet' if parquet else 'csv'}"
         with contextlib.suppress(OSError):  # Writing the file says why.
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -70,118 +69,100 @@ def export(
             return _write_csv(frames, file)
 
 
-def _runs(store: Store) -> Frames:
+def _runs(results: Results) -> Frames:
     """A row per run and time, in the form that ``simulator.runs`` reads back."""
-    table = store.runs()
+    table = results.runs
     done = table.having(Status.DONE)
     for runs in list(table.blocks(done)) or [done]:
-        frame = _jobs(table, runs)
+        frame = results.jobs(runs)
         frame = frame.loc[frame.index.repeat(len(table.times))]
         frame["time"] = np.tile(table.times, len(runs))
         for name in table.outputs:
-            frame[_free(name, frame)] = table.trajectories(name, runs).ravel()
+            frame[free_name(name, frame)] = table.trajectories(name, runs).ravel()
         yield frame
 
 
-def _failures(store: Store) -> Frames:
-    table = store.runs()
+def _failures(results: Results) -> Frames:
+    table = results.runs
     runs = table.having(Status.FAILED)
-    frame = _jobs(table, runs)
+    frame = results.jobs(runs)
     for name in ("worker", "error"):
-        frame[_free(name, frame)] = table.column(name, runs)
+        frame[free_name(name, frame)] = table.column(name, runs)
     yield frame
 
 
-def _matches(store: Store) -> Frames:
-    matches = _group(store, "matches", "Only a campaign with [observations] has matches.")
-    yield _scored(store, matches)
+def _matches(results: Results) -> Frames:
+    yield results.scored(
+        results.group("matches", "Only a campaign with [observations] has matches.")
+    )
 
 
-def _pareto(store: Store) -> Frames:
-    yield _scored(store, _group(store, "pareto", "It is made by a search for two or more series."))
+def _backtest(results: Results) -> Frames:
+    yield results.group("backtest", "trajecta backtest makes one.").to_dataframe()[COLUMNS]
 
 
-def _scored(store: Store, chosen: xr.Dataset) -> pd.DataFrame:
-    frame = _jobs(store.runs(), chosen["run"].to_numpy())
-    distances = chosen["distance"].to_numpy()
-    frame[_free("distance", frame)] = distances.max(axis=1)
-    if distances.shape[1] > 1:
-        for name, values in zip(chosen["output"].to_numpy(), distances.T, strict=True):
-            frame[_free(f"distance_{name}", frame)] = values
-    return frame
+def _of_forecast(table: Callable[[Forecast], Iterable[pd.DataFrame]]) -> Export:
+    return lambda results: table(Forecast.of(results))
 
 
-def _summary(store: Store) -> Frames:
-    summary = _group(store, "summary", "It is made when the design's runs are done.")
-    table, times = store.runs(), summary["time"].to_numpy()
+def _summary(results: Results) -> Frames:
+    summary = results.group("summary", "It is made when the design's runs are done.")
+    table, times = results.runs, summary["time"].to_numpy()
     for first in range(0, summary.sizes["point"], POINTS_AT_ONCE):
         part = summary.isel(point=slice(first, first + POINTS_AT_ONCE))
         points = pd.DataFrame(part["x"].to_numpy(), columns=table.parameters)
-        points.insert(0, _free("point", points), first + points.index)
-        points[_free("count", points)] = part["count"].to_numpy()
+        points.insert(0, free_name("point", points), first + points.index)
+        points[free_name("count", points)] = part["count"].to_numpy()
         for output in table.outputs:
             frame = points.loc[points.index.repeat(len(times))].copy()
-            frame[_free("output", frame)] = output
+            frame[free_name("output", frame)] = output
             frame["time"] = np.tile(times, len(points))
             for name in ("mean", "variance", "skewness", "kurtosis"):
-                frame[_free(name, frame)] = part[f"{output}_{name}"].to_numpy().ravel()
+                frame[free_name(name, frame)] = part[f"{output}_{name}"].to_numpy().ravel()
             quantiles = part[f"{output}_quantile"].to_numpy()
             for k, level in enumerate(part["quantile"].to_numpy()):
-                frame[_free(f"q{level:g}", frame)] = quantiles[:, k].ravel()
+                frame[free_name(f"q{level:g}", frame)] = quantiles[:, k].ravel()
             yield frame
 
 
-def _posterior(store: Store) -> Frames:
-    posterior = _group(store, "posterior", 'The methods "quantile" and "dynamic" give one.')
-    scalars = [name for name, values in posterior.items() if values.dims == ("chain", "draw")]
-    yield posterior[scalars].to_dataframe().reset_index()
-
-
-def _region(store: Store) -> Frames:
-    history = _group(store, "history", 'The method "history" gives a region.')
-    yield pd.DataFrame(history["x"].to_numpy(), columns=history["parameter"].to_numpy())
-
-
-def _sobol(store: Store) -> Frames:
-    _group(store, "surfaces", 'The method "surface" gives Sobol indices.')
-    for name, surface in store.tree()["surfaces"].children.items():
-        for index in ("first_order", "total"):
-            low, value, high = surface[f"sobol_{index}"].to_numpy()
-            labels = {"summary": name, "parameter": surface["parameter"].to_numpy(), "index": index}
-            yield pd.DataFrame(labels | {"value": value, "low": low, "high": high})
-
-
-TABLES: dict[str, Callable[[Store], Frames]] = {
+TABLES: dict[str, Export] = {
     "runs": _runs,
     "matches": _matches,
-    "pareto": _pareto,
     "summary": _summary,
     "failures": _failures,
-    "posterior": _posterior,
-    "region": _region,
-    "sobol": _sobol,
-    "forecast": lambda store: Forecast.of(store).frames(),
-    "forecast-quantiles": lambda store: Forecast.of(store).quantile_frames(HUB_LEVELS),
-    "forecast-summary": lambda store: iter([Forecast.of(store).summary()]),
-    "backtest": lambda store: iter([stored_scores(store)]),
-    "hubverse": lambda store: hubverse.model_output(Forecast.of(store), Console().warn),
+    "forecast": _of_forecast(Forecast.frames),
+    "forecast-quantiles": _of_forecast(lambda each: each.quantile_frames(HUB_LEVELS)),
+    "forecast-summary": _of_forecast(lambda each: [each.summary()]),
+    "backtest": _backtest,
+    "hubverse": _of_forecast(lambda each: hubverse.model_output(each, Console().warn)),
 }
+"""Those of every method. Each adds its own."""
 
 
-def _group(store: Store, name: str, hint: str) -> xr.Dataset:
-    if not store.has(name):
-        raise InputError(f'{store.path} has no "{name}" yet. {hint}')
-    return store.open(name)
+def all_tables() -> dict[str, Export]:
+    return {k: v for name in known_methods() for k, v in method_class(name).TABLES.items()} | TABLES
 
 
-def _jobs(table: RunTable, runs: RunIds) -> pd.DataFrame:
-    parameters = dict(zip(table.parameters, table.x[runs].T, strict=True))
-    return pd.DataFrame({"run": runs, "seed": table.seed[runs], **parameters})
-
-
-def _free(name: str, frame: pd.DataFrame) -> str:
-    """A column name that overwrites no parameter of the user's."""
-    return _free(f"{name}_", frame) if name in frame else name
+def _table(results: Results, what: str) -> Frames:
+    """The table, and a warning if the runs have moved on since its group was made."""
+    table = TABLES.get(what) or method_class(results.method).TABLES.get(what)
+    if table is None and what not in (tables := all_tables()):
+        raise InputError(f'--what: "{what}" is not a table. {suggest(what, tables)}')
+    try:
+        frames = iter((table or tables[what])(results))
+        first = next(frames)
+    except NoResults as error:
+        if table:
+            raise
+        names = " or ".join(
+            f'"{each}"' for each in known_methods() if what in method_class(each).TABLES
+        )
+        raise InputError(f"{error} It comes from the method {names}.") from None
+    for group in filter(results.change_since, sorted(results.read)):
+        Console().warn(
+            f'"{group}" may be out of date: the runs, data or method have since changed.'
+        )
+    return itertools.chain([first], frames)
 
 
 def _write_csv(frames: Iterable[pd.DataFrame], file: TextIO) -> None:

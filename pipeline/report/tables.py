@@ -10,6 +10,7 @@ import numpy as np
 
 from trajecta.pipeline.core.text import figure, timespan
 from trajecta.pipeline.forecast.scoring import averages
+from trajecta.pipeline.forecast.stored import Forecast
 from trajecta.pipeline.results.status import CampaignStatus
 from trajecta.pipeline.results.view import Results
 
@@ -39,7 +40,7 @@ def tables(results: Results, status: CampaignStatus) -> list[ReportTable]:
 def _forecast(results: Results) -> Iterator[ReportTable]:
     if not results.store.has("forecast"):
         return
-    forecast = results.forecast
+    forecast = Forecast.of(results)
     described = list(forecast.dataset.attrs["scenarios"].items())
     yield ReportTable("Forecast", "What each scenario changes", ["Scenario", "Change"], described)
     summary, rows = forecast.summary(), []

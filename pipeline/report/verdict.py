@@ -3,25 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
+from trajecta.pipeline.calibration.method import Verdict, method_class
 from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.forecast.scoring import verdicts
-from trajecta.pipeline.forecast.stored import FEW_TRAJECTORIES, basis_of
+from trajecta.pipeline.forecast.stored import Forecast
 from trajecta.pipeline.results import status_text
 from trajecta.pipeline.results.status import CampaignStatus
 from trajecta.pipeline.results.view import Results
-
-Tone = Literal["good", "caution", "bad"]
-
-
-@dataclass(frozen=True)
-class Verdict:
-    tone: Tone
-    headline: str
-    lines: list[str]
-    warnings: list[str]
 
 
 def verdict(results: Results, status: CampaignStatus) -> Verdict:
@@ -30,7 +20,8 @@ def verdict(results: Results, status: CampaignStatus) -> Verdict:
         done = len(results.done)
         status = replace(status, done=done, scored=done, **results.matching.figures())
     warnings = list(dict.fromkeys(_warnings(results, status)))
-    tone, headline = _outcome(results, status)
+    outcome = _outcome(results, status)
+    tone, headline = outcome.tone, outcome.headline
     if status.state != "finished":
         state = "Still running" if status.state == "running" else "Unfinished"
         tone, headline = (
@@ -42,37 +33,18 @@ def verdict(results: Results, status: CampaignStatus) -> Verdict:
     return Verdict(tone, headline, list(_lines(results, status)), warnings)
 
 
-def _outcome(results: Results, status: CampaignStatus) -> tuple[Tone, str]:
-    store = results.store
+def _outcome(results: Results, status: CampaignStatus) -> Verdict:
     if not len(results.done):
-        return "bad", "No run has given a result."
-    if results.judged_by_matches:
-        count = len(results.distinct_matches)
-        if not count:
-            return "bad", "No run matches the data."
-        found = f"{count:,} distinct {'trajectory matches' if count == 1 else 'trajectories match'}"
-        if count < FEW_TRAJECTORIES:
-            return "caution", f"Only {found} the data."
-        return "good", f"{found} the data."
-    if status.state != "finished":
-        return "caution", "Results of an earlier run of the campaign may be shown."
-    if store.attributes("posterior").get("method") == results.method:
-        posterior = store.open("posterior")
-        if all(each.attrs.get("converged", True) for each in posterior.values()):
-            return "good", "The model is calibrated, and the chains have converged."
-        return "bad", "The chains have not converged, so the posterior cannot be relied on."
-    history = store.load("history") if results.method == "history" else None
-    if history is not None and history.sizes.get("target"):
-        if not (volume := float(history["volume"][-1])):
-            return "bad", "No setting of the parameters meets the targets."
-        return "good", f"{100 * volume:.3g}% of the parameter space is not ruled out."
-    return "good", f"{counted(status.done, 'run')} of the model, with no calibration to data."
+        return Verdict("bad", "No run has given a result.")
+    if status.state != "finished" and not results.judged_by_matches:
+        return Verdict("caution", "Results of an earlier run of the campaign may be shown.")
+    return method_class(results.method).verdict(results)
 
 
 def _lines(results: Results, status: CampaignStatus) -> Iterator[str]:
     yield from status_text.summary(replace(status, failures=[])).splitlines()
     if results.store.has("forecast"):
-        yield from results.forecast.sentences()
+        yield from Forecast.of(results).sentences()
     if (backtest := results.store.load("backtest")) is not None:
         yield from (f"Backtest of {text}" for text in verdicts(backtest.to_dataframe()))
 
@@ -86,7 +58,7 @@ def _warnings(results: Results, status: CampaignStatus) -> Iterator[str]:
             "the size of the outbreak, the results are biased."
         )
     if forecast := store.attributes("forecast"):
-        if forecast["basis"] != basis_of(results.runs, results.method, results.comparison):
+        if results.change_since("forecast"):
             yield (
                 "The forecast may be out of date: it rests on other runs, data or settings than "
                 "the rest of this report. Do trajecta run, and then trajecta forecast."

@@ -79,9 +79,12 @@ class CampaignStatus:
     """Once finished: the method's ``lines``, ``warnings`` and ``next_steps``, and ``notices``."""
     last_driver: str | None = None
     """What is known of a driver that is not live and did not leave in good order."""
+    judged_by_matches: bool = False
+    """Whether matches are what the method is for, and not a by-product."""
 
 
 def read_status(path: str | os.PathLike[str]) -> CampaignStatus:
+    """The figures of ``trajecta status --json``, for the store at ``path``, running or not."""
     store = Store(path)
     owner = live_driver(store.path)
     root, scores, table = store.attributes(), _scores(store), store.runs()
@@ -115,8 +118,16 @@ def read_status(path: str | os.PathLike[str]) -> CampaignStatus:
         stragglers=_stragglers(table, duration, median, running),
         driver=driver,
         findings=root.get("findings"),
+        judged_by_matches=judged_by_matches(store, scores),
         last_driver=None if owner or finished else last_driver(store.path),
     )
+
+
+def judged_by_matches(store: Store, scores: dict[str, Any] | None = None) -> bool:
+    """As the method declared. Release 0.1.0 did not record that, and had two such methods."""
+    scores = _scores(store) if scores is None else scores
+    name = store.attributes().get("campaign", {}).get("method", {}).get("name")
+    return bool(scores.get("judged", name in ("ensemble", "search")))
 
 
 def _scores(store: Store) -> dict[str, Any]:

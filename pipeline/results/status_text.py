@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from trajecta.pipeline.core.text import counted, timespan
-from trajecta.pipeline.methods import JUDGED_BY_MATCHES
 from trajecta.pipeline.results.status import CampaignStatus
 
 
@@ -18,7 +17,7 @@ def summary(status: CampaignStatus) -> str:
     lines = [
         f"{status.state.capitalize()}: {status.method} on {status.simulator}, {', '.join(tally)}."
     ]
-    judged = status.best_distance is not None and status.method in JUDGED_BY_MATCHES
+    judged = status.best_distance is not None and status.judged_by_matches
     if judged and status.matches is not None:
         limits = {f"{tolerance:.3g}" for tolerance in status.tolerances.values()}
         within = f"distance {limits.pop()}" if len(limits) == 1 else "the tolerances"
@@ -72,7 +71,7 @@ def details(status: CampaignStatus) -> Iterator[str]:
 def next_steps(status: CampaignStatus, *, file: Path | None) -> str:
     """Commands worth running next. A method's own may hold ``{store}`` and ``{file}``."""
     steps = list((status.findings or {}).get("next_steps", []))
-    matched = status.matches and status.method in JUDGED_BY_MATCHES
+    matched = status.matches and status.judged_by_matches
     if matched:
         steps.insert(0, "trajecta export {store} --what matches   # the matching runs")
     steps.append("trajecta report {store}   # the verdict and the figures, as one HTML file")

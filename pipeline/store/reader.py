@@ -58,7 +58,9 @@ class Store:
         import xarray as xr
 
         dataset: xr.Dataset = xr.open_zarr(self.path / group, consolidated=False, chunks=None)
-        return dataset
+        # Zarr lists the arrays in whatever order their metadata happens to be read.
+        ordered = {name: dataset[name] for name in sorted(dataset, key=str)}
+        return dataset.drop_vars(ordered).assign(ordered)
 
     def load(self, group: str) -> xr.Dataset | None:
         """A group in memory, or None if the store has none of that name."""

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from trajecta.pipeline.core.errors import StoreDamagedError
 from trajecta.pipeline.core.runs import (
+    PROPOSED,
     Array,
     FinishedRuns,
     Jobs,
@@ -23,6 +24,7 @@ from trajecta.pipeline.core.runs import (
     Seeds,
     Status,
     fingerprints,
+    firsts,
 )
 from trajecta.pipeline.store.columns import Column, chunk_rows_for, write_labels
 from trajecta.pipeline.store.lease import Lease
@@ -119,6 +121,10 @@ class RunTable:
     def having(self, status: Status) -> RunIds:
         return np.flatnonzero(self.status == status)
 
+    def replicates(self) -> RunIds:
+        """The done runs that are fair draws at their x, and so not those chosen for their seed."""
+        return np.flatnonzero((self.status == Status.DONE) & (self.stage != PROPOSED))
+
     def count(self, status: Status) -> int:
         return int(np.count_nonzero(self.status == status))
 
@@ -170,7 +176,7 @@ class RunWriter(RunTable):
     def plan(self, jobs: Jobs) -> RunIds:
         """Record jobs as planned and give their ids. An (x, seed) seen before is left out."""
         keys = fingerprints(jobs.x, jobs.seeds)
-        first = np.sort(np.unique(keys, return_index=True)[1])
+        first = firsts(keys)
         first = first[~np.isin(keys[first], self._known)]
         jobs, runs = jobs[first], np.arange(len(self), len(self) + len(first))
         if not len(runs):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -90,7 +90,7 @@ class StoreWriter(Store):
         notes = repair_table(self.path / group, self._lease)
         return RunWriter(self.path / group, root=self.path, lease=self._lease), notes
 
-    def save(self, group: str, dataset: xr.Dataset) -> None:
+    def save(self, group: str, dataset: xr.Dataset, *, basis: Sequence[Any] = ()) -> None:
         """Write a group in place of any of that name. It may be nested, as in ``waves/1``."""
         dataset = dataset.drop_encoding()
         for variable in dataset.variables.values():
@@ -98,6 +98,14 @@ class StoreWriter(Store):
                 variable.encoding["dtype"] = np.dtypes.StringDType()
         with self.building(group) as folder:
             dataset.to_zarr(folder, mode="w", consolidated=False, zarr_format=3)
+        if basis:  # After the group, so that a kill in between leaves it looking stale.
+            self.set_basis([group.partition("/")[0]], basis)
+
+    def set_basis(self, groups: Iterable[str], basis: Sequence[Any]) -> None:
+        """Record what these top-level groups rest on."""
+        before = self.attributes().get("results", {})
+        if (bases := before | {name: list(basis) for name in groups if self.has(name)}) != before:
+            self.set_attributes(results=bases)
 
     @contextlib.contextmanager
     def building(self, group: str) -> Iterator[Path]:

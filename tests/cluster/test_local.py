@@ -14,6 +14,7 @@ from distributed import Client, KilledWorker, LocalCluster
 
 from tests.cluster.support import listening_hosts, running, wait_for
 from trajecta.cluster import KINDS, ClusterError, ClusterInputError, connect, describe
+from trajecta.cluster.dask_internals import DASHBOARD_INTERNALS, require_internals
 
 Local, Existing = KINDS["local"], KINDS["scheduler"]
 
@@ -225,3 +226,13 @@ with library_logs_to(pathlib.Path("log")):
     )
     assert result.stderr == ""
     assert "tornado.application CRITICAL heard" in (tmp_path / "log").read_text()
+
+
+def test_the_parts_of_dask_that_we_rely_on_are_there_and_a_missing_one_is_named(monkeypatch):
+    require_internals()
+    require_internals(DASHBOARD_INTERNALS)
+    monkeypatch.delattr("distributed.comm.utils.get_tcp_server_address")
+    with pytest.raises(ClusterError, match=r"distributed \S+ lacks get_tcp_server_address.*pip"):
+        require_internals()
+    with pytest.raises(ClusterError, match="lacks no_such_table"):
+        require_internals({"distributed:Worker": "stream_handlers no_such_table"})

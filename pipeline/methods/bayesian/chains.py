@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from trajecta.emulators.sampling import Chain, Draws, TargetDensity, advance, warm_up
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import MethodContext
 
 SEGMENT = 500
 """Draws between checkpoints."""
@@ -57,17 +57,17 @@ class Chains:
 
     def __init__(
         self,
-        workspace: Workspace,
+        context: MethodContext,
         targets: Mapping[str, TargetDensity],
         effort: Effort,
         *,
         key: str,
     ) -> None:
-        self._workspace, self._targets, self._effort, self._key = workspace, targets, effort, key
+        self.context, self._targets, self._effort, self._key = context, targets, effort, key
         self._slots = [(name, number) for name in targets for number in range(effort.chains)]
         self._state: dict[tuple[str, int], tuple[Chain, Draws]] = {}
         for slot in self._slots:
-            stored = workspace.load(_group(slot))
+            stored = context.store.load(_group(slot))
             if stored is not None and stored.attrs["key"] == key:
                 arrays = {str(name): values.to_numpy() for name, values in stored.items()}
                 drawn = Draws(*(arrays[f"drawn_{field.name}"] for field in fields(Draws)))
@@ -77,9 +77,9 @@ class Chains:
         """The first ``draws`` of every chain of each target, running those that fall short."""
         while short := [slot for slot in self._slots if self._length(slot) < draws]:
             least = min(self._length(slot) for slot in short)
-            self._workspace.say(f"Sampling: {least:,} of {draws:,} draws in each chain.")
+            self.context.say(f"Sampling: {least:,} of {draws:,} draws in each chain.")
             segments = [self._segment(slot, draws) for slot in short]
-            for index, (chain, drawn) in self._workspace.map(_Segment.run, segments, name="sample"):
+            for index, (chain, drawn) in self.context.map(_Segment.run, segments, name="sample"):
                 self._record(short[index], chain, drawn)
         return {
             name: [self._state[name, number][1][:draws] for number in range(self._effort.chains)]
@@ -90,7 +90,7 @@ class Chains:
         return self._state[slot][0].iteration if slot in self._state else 0
 
     def _segment(self, slot: tuple[str, int], draws: int) -> _Segment:
-        seed = int(self._workspace.study.rng("chain", *slot).integers(2**32))
+        seed = int(self.context.study.rng("chain", *slot).integers(2**32))
         start = self._state[slot][0] if slot in self._state else seed
         length = min(SEGMENT, draws - self._length(slot))
         return _Segment(self._targets[slot[0]], self._effort, start, length)
@@ -101,7 +101,7 @@ class Chains:
         self._state[slot] = chain, drawn
         arrays = chain.to_arrays() | {f"drawn_{name}": each for name, each in vars(drawn).items()}
         variables = {name: (DIMENSIONS.get(name, ()), each) for name, each in arrays.items()}
-        self._workspace.save(_group(slot), xr.Dataset(variables, attrs={"key": self._key}))
+        self.context.save(_group(slot), xr.Dataset(variables, attrs={"key": self._key}))
 
 
 def stacked(chains: list[Draws], name: str = "values") -> np.ndarray:

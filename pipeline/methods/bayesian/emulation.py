@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from trajecta.emulators.calibration import Band, Response, Summaries
-from trajecta.pipeline.calibration.session import Workspace
-from trajecta.pipeline.calibration.summary import summarised_runs
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.matching.scales import link_for
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
 from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.bayesian.family import (
@@ -21,9 +21,9 @@ from trajecta.pipeline.methods.bayesian.family import (
     E,
     Emulator,
     EmulatorFamily,
-    digest,
 )
-from trajecta.pipeline.methods.bayesian.training import Training, link_for, simulator_space
+from trajecta.pipeline.methods.bayesian.training import Training, simulator_space
+from trajecta.pipeline.results.basis import digest
 
 # Every evaluation of the hyperparameters' likelihood factors a matrix, so batches gain nothing.
 HYPERPARAMETER_EFFORT = Effort(chains=2, particles=100, tries=1)
@@ -56,7 +56,7 @@ class _Fit(Generic[E]):
 class Emulation(Generic[E]):
     """An emulator is a list of *members*: one, or one for each draw of its hyperparameters."""
 
-    workspace: Workspace
+    view: CampaignView
     settings: BayesianSettings
     family: EmulatorFamily[E]
     output: str
@@ -68,34 +68,34 @@ class Emulation(Generic[E]):
     @cached_property
     def key(self) -> str:
         """Neither the observations nor the priors enter into it."""
-        study, table = self.workspace.study, self.workspace.runs
+        study, table = self.view.study, self.view.runs
         return digest(
             self.output,
             self.settings.model_dump(mode="json", include=set(self.settings.EMULATOR_KEYS)),
             simulator_space(study).names,
             [each.model_dump(exclude={"prior"}) for each in study.space.parameters.values()],
             study.settings.seed,
-            summarised_runs(table),
+            table.replicates(),
         )
 
     @property
     def is_stored(self) -> bool:
-        return self.workspace.store.attributes(f"{self.group}/model").get("key") == self.key
+        return self.view.store.attributes(f"{self.group}/model").get("key") == self.key
 
     @cached_property
     def members(self) -> list[E]:
         """As stored, so that a fresh campaign and a resumed one use the very same numbers."""
-        dataset = self.workspace.load(f"{self.group}/model")
+        dataset = self.view.store.load(f"{self.group}/model")
         assert dataset is not None
-        study = self.workspace.study
-        link = link_for(self.settings, float(dataset["floor"]))
+        study = self.view.study
+        link = link_for(self.settings.scale, self.settings.offset, float(dataset["floor"]))
         response = Response(study.clock.times, study.outputs[self.output], link)
         return self.family.from_dataset(dataset, response)
 
     def fit(self, training: Training, summaries: Summaries) -> None:
         """Fit and validate on the workers. The model is stored last, to mark the rest as whole."""
-        workspace, study = self.workspace, self.workspace.study
-        workspace.say(f"Fitting the emulator of {self.output} to {len(summaries.x):,} points.")
+        context, study = self.view.writable(), self.view.study
+        context.say(f"Fitting the emulator of {self.output} to {len(summaries.x):,} points.")
         response = training.response(self.output, summaries)
         folds = min(self.settings.folds, len(summaries.x))
         shuffled = study.rng("folds").permutation(len(summaries.x))
@@ -105,7 +105,7 @@ class Emulation(Generic[E]):
             _Fit(self.family, subset, response, study.rng("emulator", k))
             for k, subset in enumerate(subsets)
         ]
-        fitted = dict(workspace.map(_Fit.run, fits, name="emulate"))
+        fitted = dict(context.map(_Fit.run, fits, name="emulate"))
         if folds:
             bands = [band([fitted[1 + k]], summaries.x[held]) for k, held in enumerate(held_out)]
             validation = self._validation(training, summaries, response, held_out, bands)
@@ -119,7 +119,7 @@ class Emulation(Generic[E]):
 
     def save_main_effects(self, centre: Array) -> None:
         """Sweep each input over its range, with the others at ``centre`` in the unit cube."""
-        space, members = simulator_space(self.workspace.study), self.members
+        space, members = simulator_space(self.view.study), self.members
         names = [*space.names, *self.family.FURTHER_INPUTS]
         steps = np.tile(np.linspace(0, 1, EFFECT_STEPS), (len(names), 1))
         steps[len(space) :] = np.linspace(0.05, 0.95, EFFECT_STEPS)
@@ -139,7 +139,7 @@ class Emulation(Generic[E]):
         self._save("main_effects", effects)
 
     def lines(self) -> Iterator[str]:
-        if scores := self.workspace.store.attributes(f"{self.group}/validation"):
+        if scores := self.view.store.attributes(f"{self.group}/validation"):
             yield (
                 f"The emulator of {self.output}, on held-out points: RMSE {scores['rmse']:.3g} on "
                 f"the {self.settings.scale} scale, {scores['explained']:.1%} of the variance "
@@ -147,13 +147,13 @@ class Emulation(Generic[E]):
             )
 
     def warnings(self) -> Iterator[str]:
-        scores = self.workspace.store.attributes(f"{self.group}/validation")
+        scores = self.view.store.attributes(f"{self.group}/validation")
         if scores and (scores["explained"] < 0.5 or scores["coverage"] < 0.6):
             yield (
                 f"The emulator of {self.output} predicts held-out points poorly, so treat what "
                 "rests on it with caution. Add design points or replicates, or narrow the ranges."
             )
-        r_hat = self.workspace.store.attributes(f"{self.group}/model").get("r_hat", 1.0)
+        r_hat = self.view.store.attributes(f"{self.group}/model").get("r_hat", 1.0)
         if r_hat > MOST_HYPERPARAMETER_R_HAT:
             yield (
                 f"The chains of the hyperparameters of {self.output} have not converged (R-hat "
@@ -162,15 +162,15 @@ class Emulation(Generic[E]):
 
     def _save(self, name: str, dataset: xr.Dataset) -> None:
         labelled = dataset.assign_attrs(method=self.settings.name, scale=self.settings.scale)
-        self.workspace.save(f"{self.group}/{name}", labelled)
+        self.view.writable().save(f"{self.group}/{name}", labelled)
 
     def _draw_members(self, fitted: E) -> tuple[list[E], dict[str, float]]:
         if self.settings.hyperparameters == "fitted":
             return [fitted], {}
-        self.workspace.say(f"Sampling the hyperparameters of {self.output}.")
+        self.view.say(f"Sampling the hyperparameters of {self.output}.")
         blocks = enumerate(self.family.targets(fitted))
         targets = {f"hyperparameters/{self.output}/{k}": target for k, target in blocks}
-        chains = Chains(self.workspace, targets, HYPERPARAMETER_EFFORT, key=self.key)
+        chains = Chains(self.view.writable(), targets, HYPERPARAMETER_EFFORT, key=self.key)
         for length in HYPERPARAMETER_DRAWS:
             draws = [stacked(each) for each in chains.reach(length).values()]
             r_hat = max(float(Convergence.of(block).r_hat.max()) for block in draws)
@@ -178,7 +178,7 @@ class Emulation(Generic[E]):
                 break
         pooled = [block.reshape(-1, block.shape[-1]) for block in draws]
         chosen = np.linspace(0, len(pooled[0]) - 1, MEMBERS).astype(int)
-        rng = self.workspace.study.rng("members")
+        rng = self.view.study.rng("members")
         members = [self.family.with_draw(fitted, [b[row] for b in pooled], rng) for row in chosen]
         return members, {"r_hat": r_hat}
 
@@ -210,7 +210,7 @@ class Emulation(Generic[E]):
                 "point": training.points,
                 "statistic": self.family.statistics,
                 "time": response.times,
-                "parameter": self.workspace.study.space.names,
+                "parameter": self.view.study.space.names,
             },
             attrs={
                 "rmse": float(np.sqrt(error)),

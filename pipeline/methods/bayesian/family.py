@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal, Protocol, Self, TypeVar
+from typing import Annotated, ClassVar, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -20,7 +18,7 @@ from trajecta.emulators.calibration import (
     Summaries,
 )
 from trajecta.emulators.sampling import TargetDensity
-from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.methods import MethodSettings
 from trajecta.pipeline.core.runs import Array
 
 
@@ -111,12 +109,6 @@ class EmulatorFamily(Protocol[E]):
 
     def cautions(self, output: str, summaries: Summaries, observed: Array | None) -> list[str]:
         """Warnings about settings that do not suit the runs or the data."""
-
-
-def digest(*parts: Any) -> str:
-    """A key for what a stored result was made from: arrays, or anything that JSON can hold."""
-    text = json.dumps(parts, sort_keys=True, default=lambda array: array.tolist())
-    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def kernel_to_dataset(kernel: InputKernel) -> xr.Dataset:

@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.plotting import style
+from trajecta.pipeline.plotting.exhibits import Repeat, exhibit
+from trajecta.pipeline.plotting.parameters import posterior_pairs, priors_and_posteriors
 from trajecta.pipeline.results.view import Results, Source, at_every_time, chosen, thinned
 
 if TYPE_CHECKING:
@@ -22,6 +24,20 @@ MOST_DRAWS = 1000
 MOST_PANELS = 12
 
 
+def emulated_outputs(results: Results) -> list[str]:
+    emulated = results.children("emulation")
+    return [name for name in dict.fromkeys([*results.outputs(), *emulated]) if name in emulated]
+
+
+PER_OUTPUT: Repeat = ("output", emulated_outputs)
+
+
+@exhibit(
+    "Runs and data",
+    "The calibrated curve",
+    "The posterior of the epidemic's course, without reporting noise.",
+    each=PER_OUTPUT,
+)
 def posterior_predictive(store: Source, *, output: str | None = None) -> Figure:
     """The calibrated curve against the data, with the runs that it was learnt from."""
     results = Results.of(store)
@@ -46,6 +62,14 @@ def posterior_predictive(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Runs and data",
+    "Discrepancy",
+    "What the model cannot explain. Where the middle panel stays clear of zero, no setting of the"
+    " parameters follows the data.",
+    each=PER_OUTPUT,
+    last=True,
+)
 def discrepancy(store: Source, *, output: str | None = None) -> Figure:
     """The calibrated curve in its parts: the emulator, the discrepancy, and their sum."""
     results = Results.of(store)
@@ -73,6 +97,13 @@ def discrepancy(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Forecast",
+    "Posterior of the peak and size",
+    "From the calibrated curve, over the simulated times.",
+    each=PER_OUTPUT,
+    last=True,
+)
 def posterior_peaks(store: Source, *, output: str | None = None) -> Figure:
     """The posterior of the peak's time and size, and of the total."""
     results = Results.of(store)
@@ -93,6 +124,12 @@ def posterior_peaks(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Emulator checks",
+    "Held-out points",
+    "Predictions with 90% intervals, at points that the emulator was not fitted to.",
+    each=PER_OUTPUT,
+)
 def emulator_validation(store: Source, *, output: str | None = None) -> Figure:
     """Predictions at design points that were held out of the fit, against the runs there."""
     results = Results.of(store)
@@ -119,6 +156,12 @@ def emulator_validation(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Emulator checks",
+    "Basis",
+    "Every quantile curve is the mean curve plus a weighted sum of the components.",
+    each=PER_OUTPUT,
+)
 def basis(store: Source, *, output: str | None = None) -> Figure:
     """The mean quantile curves, and the principal components by which points differ from them."""
     results = Results.of(store)
@@ -139,6 +182,12 @@ def basis(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "How the model responds",
+    "Main effects",
+    "Each input crosses its range while the others stay at their posterior means.",
+    each=PER_OUTPUT,
+)
 def curve_effects(store: Source, *, output: str | None = None) -> Figure:
     """The emulated curve as each input crosses its range, the others at their posterior means."""
     results = Results.of(store)
@@ -160,6 +209,12 @@ def curve_effects(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Emulator checks",
+    "Dynamic coefficients",
+    "How each term bears on the next value over time, with 95% intervals.",
+    each=PER_OUTPUT,
+)
 def dynamic_coefficients(store: Source, *, output: str | None = None) -> Figure:
     """The dynamic emulator's coefficients and error variance over time, with 95% intervals."""
     results = Results.of(store)
@@ -178,11 +233,6 @@ def dynamic_coefficients(store: Source, *, output: str | None = None) -> Figure:
     for axes in figure.axes:
         style.time_axis(axes.xaxis, results, ticks=4)
     return figure
-
-
-def emulated_outputs(results: Results) -> list[str]:
-    emulated = results.children("emulation")
-    return [name for name in dict.fromkeys([*results.outputs(), *emulated]) if name in emulated]
 
 
 def _coverage(axes: Axes, results: Results, times: Array, inside: Array) -> None:
@@ -217,3 +267,16 @@ def _predictive(
         str(key): pooled(each) for key, each in predictive.items() if str(key).startswith(name)
     }
     return name, curves, {key: pooled(posterior[key]) for key in results.space.names}
+
+
+FIGURES = (
+    posterior_predictive,
+    discrepancy,
+    posterior_peaks,
+    posterior_pairs,
+    priors_and_posteriors,
+    curve_effects,
+    emulator_validation,
+    basis,
+    dynamic_coefficients,
+)

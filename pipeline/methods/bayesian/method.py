@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from trajecta.emulators.calibration import Summaries
-from trajecta.pipeline.calibration.method import Findings, Prediction
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import CampaignView
+from trajecta.pipeline.calibration.method import (
+    Export,
+    Findings,
+    Prediction,
+    Verdict,
+    uncalibrated,
+)
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.methods.bayesian import diagnostics
 from trajecta.pipeline.methods.bayesian.emulation import Emulation, band
 from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
-from trajecta.pipeline.methods.bayesian.posterior import GROUPS, Posterior
+from trajecta.pipeline.methods.bayesian.posterior import (
+    POSTERIOR_GROUPS,
+    Posterior,
+    posterior_table,
+)
 from trajecta.pipeline.methods.bayesian.training import (
     Training,
     points_needed,
@@ -27,6 +37,10 @@ from trajecta.pipeline.methods.bayesian.training import (
     to_unit,
 )
 from trajecta.pipeline.methods.ensemble import Ensemble
+from trajecta.pipeline.results.view import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LEAST_DEFAULT_POINTS = 30
 
@@ -34,8 +48,12 @@ LEAST_DEFAULT_POINTS = 30
 class Bayesian(Ensemble, ABC):
     """A subclass gives its ``Settings`` and the `EmulatorFamily` that is made from them."""
 
-    def __init__(self, study: Study, workspace: Workspace) -> None:
-        super().__init__(study, workspace)
+    GROUPS = (*POSTERIOR_GROUPS, "emulation", "chains")
+    TABLES: ClassVar[Mapping[str, Export]] = {"posterior": posterior_table}
+    JUDGED_BY_MATCHES = False
+
+    def __init__(self, study: Study, view: CampaignView) -> None:
+        super().__init__(study, view)
         self._settings = _settings(study)
         self._family = self.family(self._settings)
 
@@ -56,14 +74,30 @@ class Bayesian(Ensemble, ABC):
         if study.simulator is not None:
             cls._check_design(study)
 
+    @classmethod
+    def figures(cls) -> Sequence[Callable[..., Figure]]:
+        from trajecta.pipeline.methods.bayesian.figures import FIGURES
+
+        return FIGURES
+
+    @classmethod
+    def verdict(cls, results: Results) -> Verdict:
+        if not results.store.has("posterior"):
+            return uncalibrated(results)
+        if all(each.attrs.get("converged", True) for each in results.group("posterior").values()):
+            return Verdict("good", "The model is calibrated, and the chains have converged.")
+        return Verdict(
+            "bad", "The chains have not converged, so the posterior cannot be relied on."
+        )
+
     def conclude(self) -> Findings:
-        if not self._workspace.has_replicates():
+        if not len(self.context.runs.replicates()):
             return Findings()
         # First, so that no report can pair an old posterior with new data if the rest is cut short.
         if not self._posterior.is_stored:
-            for group in GROUPS:
-                self._workspace.remove(group)
-        training = Training(self._workspace, self._settings, self._family)
+            for group in POSTERIOR_GROUPS:
+                self.context.remove(group)
+        training = Training(self.context, self._settings, self._family)
         summaries, warnings = self._varying(training)
         self._emulate(training, summaries)
         emulated = [self._emulations[output] for output in summaries]
@@ -86,17 +120,17 @@ class Bayesian(Ensemble, ABC):
         stored = [each for each in wanted if each.is_stored]
         if not stored:
             raise InputError(
-                f"{self._workspace.store.path} holds no emulator of these runs with these "
+                f"{self.view.store.path} holds no emulator of these runs with these "
                 "settings. Do trajecta run first."
             )
         for each in wanted:
             if each not in stored:
-                self._workspace.warn(f'The store holds no emulator of "{each.output}".')
+                self.view.warn(f'The store holds no emulator of "{each.output}".')
         predictions = []
         for each in stored:
-            parts = vars(band(each.members, to_unit(self._study, x))).values()
+            parts = vars(band(each.members, to_unit(self.study, x))).values()
             predictions += [
-                Prediction(each.output, name, self._study.clock.times, *(p[:, k] for p in parts))
+                Prediction(each.output, name, self.study.clock.times, *(p[:, k] for p in parts))
                 for k, name in enumerate(self._family.statistics)
             ]
         return predictions
@@ -109,25 +143,25 @@ class Bayesian(Ensemble, ABC):
     ) -> tuple[Array, Mapping[str, Array]]:
         """Of the observed outputs only: nothing ties the others' curves to the data."""
         x, places = self._draw(count, rng)
-        predictive = self._workspace.store.open("posterior_predictive")
+        predictive = self.view.store.open("posterior_predictive")
         return x, {
             output: np.concatenate(predictive[output].to_numpy())[places]
-            for output in self._study.comparison.series
+            for output in self.study.comparison.series
         }
 
     def _outputs(self) -> list[str]:
-        wanted = {*self._study.comparison.series, *self._settings.emulate}
-        return [output for output in self._study.outputs if output in wanted or not wanted]
+        wanted = {*self.study.comparison.series, *self._settings.emulate}
+        return [output for output in self.study.outputs if output in wanted or not wanted]
 
     @cached_property
     def _emulations(self) -> dict[str, Emulation[Any]]:
-        stage = self._workspace, self._settings, self._family
-        return {output: Emulation(*stage, output) for output in self._study.outputs}
+        stage = self.view, self._settings, self._family
+        return {output: Emulation(*stage, output) for output in self.study.outputs}
 
     @cached_property
     def _posterior(self) -> Posterior:
-        observed = {name: self._emulations[name] for name in sorted(self._study.comparison.series)}
-        return Posterior(self._workspace, self._settings, self._family, observed)
+        observed = {name: self._emulations[name] for name in sorted(self.study.comparison.series)}
+        return Posterior(self.view, self._settings, self._family, observed)
 
     def _varying(self, training: Training) -> tuple[dict[str, Summaries], list[str]]:
         """The outputs that there is something to learn about, and warnings of what is left out."""
@@ -139,7 +173,7 @@ class Bayesian(Ensemble, ABC):
                 summaries[output] = each
                 continue
             fault = f'"{output}" is constant: it is the same at all {len(each.x)} design points'
-            if output in self._study.comparison.series or (output == outputs[-1] and not summaries):
+            if output in self.study.comparison.series or (output == outputs[-1] and not summaries):
                 raise InputError(
                     f"simulator: {fault}, so it says nothing about the parameters. Check that the "
                     "simulator uses them, or widen their ranges."
@@ -150,12 +184,12 @@ class Bayesian(Ensemble, ABC):
     def _emulate(self, training: Training, summaries: Mapping[str, Summaries]) -> None:
         for output, each in self._emulations.items():
             if not each.is_stored:
-                self._workspace.remove(each.group)
+                self.context.remove(each.group)
                 if output in summaries:
                     each.fit(training, summaries[output])
 
     def _calibrate(self) -> tuple[xr.Dataset | None, Findings]:
-        if not self._study.comparison:
+        if not self.study.comparison:
             return None, Findings(["There are no [observations], so nothing was calibrated."])
         if not self._posterior.is_stored:
             self._posterior.sample()
@@ -164,8 +198,8 @@ class Bayesian(Ensemble, ABC):
             lines=[*diagnostics.posterior_table(draws), *self._posterior.lines()],
             warnings=[
                 *diagnostics.unconverged(draws),
-                *diagnostics.against_the_edge(draws, self._study.space),
-                *diagnostics.against_the_prior(draws, self._study.space),
+                *diagnostics.against_the_edge(draws, self.study.space),
+                *diagnostics.against_the_prior(draws, self.study.space),
             ],
             next_steps=[
                 "trajecta export {store} --what posterior   # the draws",
@@ -175,26 +209,26 @@ class Bayesian(Ensemble, ABC):
 
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[Array, np.ndarray]:
         """Points from the posterior, and their places among its pooled draws."""
-        if not self._study.comparison:
+        if not self.study.comparison:
             raise InputError("observations: there are none, so there is no posterior to draw from.")
         if not self._posterior.is_stored:
             raise InputError(
-                f"{self._workspace.store.path} holds no posterior for these runs, observations and "
+                f"{self.view.store.path} holds no posterior for these runs, observations and "
                 "settings. Do trajecta run first."
             )
         draws = self._posterior.load()
-        x = np.column_stack([draws[name].to_numpy().ravel() for name in self._study.space.names])
+        x = np.column_stack([draws[name].to_numpy().ravel() for name in self.study.space.names])
         places = rng.choice(len(x), count, replace=count > len(x))
         return x[places], places
 
     def _cautions(self, training: Training, summaries: Mapping[str, Summaries]) -> Iterator[str]:
         for output, each in summaries.items():
-            series = self._study.comparison.series.get(output)
+            series = self.study.comparison.series.get(output)
             yield from self._family.cautions(output, each, series.values if series else None)
             if series is None:
                 continue
             x = np.repeat(training.x, [len(runs) for runs in each.runs], axis=0)
-            seen = series.simulated(np.vstack(each.runs), self._study.space.columns(x))
+            seen = series.simulated(np.vstack(each.runs), self.study.space.columns(x))
             yield from diagnostics.outside_the_ensemble(series, seen, each)
             if self._settings.scale != "raw" and (series.values < 0).any():
                 yield (
@@ -204,12 +238,12 @@ class Bayesian(Ensemble, ABC):
 
     def _centre(self, posterior: xr.Dataset | None, output: str) -> Array:
         """The posterior mean of the emulator's inputs in the unit cube, or else its middle."""
-        space, further = simulator_space(self._study), self._family.FURTHER_INPUTS
+        space, further = simulator_space(self.study), self._family.FURTHER_INPUTS
         centre = np.full(len(space) + len(further), 0.5)
         if posterior is not None:
             for k, (name, parameter) in enumerate(space.parameters.items()):
                 centre[k] = parameter.to_unit(posterior[name].to_numpy()).mean()
-            if output in self._study.comparison.series:
+            if output in self.study.comparison.series:
                 centre[len(space) :] = [posterior[f"{output}_{name}"].mean() for name in further]
         return centre
 

@@ -8,22 +8,26 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from trajecta.emulators.calibration import Averaged, Calibration, Curves, ObservedValues, landmarks
+from trajecta.emulators.calibration import Averaged, Calibration, Curves, ObservedValues
 from trajecta.emulators.sampling import Draws
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.space import Parameter, Space
 from trajecta.pipeline.core.text import figure
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
 from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
-from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily, digest
+from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
 from trajecta.pipeline.methods.bayesian.training import reporting_parameters, simulator_space
 from trajecta.pipeline.observations import Series
+from trajecta.pipeline.observations.peaks import landmarks
+from trajecta.pipeline.results.basis import digest
+from trajecta.pipeline.results.view import Results
 
-GROUPS = ("posterior", "prior", "sample_stats", "posterior_predictive", "observed_data")
+POSTERIOR_GROUPS = ("posterior", "prior", "sample_stats", "posterior_predictive", "observed_data")
 AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
 """Unless told how many to take, the chains go on to each of these until they have converged."""
 PARTICLES = 1000
@@ -59,7 +63,7 @@ class _Reading:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    workspace: Workspace
+    view: CampaignView
     settings: BayesianSettings
     family: EmulatorFamily[Any]
     emulations: Mapping[str, Emulation[Any]]
@@ -68,10 +72,10 @@ class Posterior:
     @property
     def is_stored(self) -> bool:
         """Whether the store's posterior is that of this very campaign."""
-        return self.workspace.store.attributes("posterior").get("key") == self._key
+        return self.view.store.attributes("posterior").get("key") == self._key
 
     def sample(self) -> None:
-        """Store every group of `GROUPS`: ``posterior`` last, to mark the rest as whole."""
+        """Store every group of `POSTERIOR_GROUPS`: ``posterior`` last, to mark all as whole."""
         chains, posterior = self._converge()
         values, settings = stacked(chains), self.settings
         for group, dataset in {
@@ -82,16 +86,16 @@ class Posterior:
             "posterior": posterior.assign_attrs(key=self._key),
         }.items():
             dataset.attrs |= {"method": settings.name, "scale": settings.scale}
-            self.workspace.save(group, dataset)
+            self.view.writable().save(group, dataset)
 
     def load(self) -> xr.Dataset:
-        stored = self.workspace.store.open("posterior")
+        stored = self.view.store.open("posterior")
         names: list[str] = stored.attrs["unknowns"]
         return stored[names].load()
 
     def lines(self) -> Iterator[str]:
-        predictive = self.workspace.store.open("posterior_predictive")
-        times = self.workspace.study.clock.times
+        predictive = self.view.store.open("posterior_predictive")
+        times = self.view.study.clock.times
         for output in self.emulations if len(times) > 1 else ():
             parts = []
             for name in ("peak_time", "peak_size", "total"):
@@ -109,12 +113,12 @@ class Posterior:
     @cached_property
     def _space(self) -> Space:
         """The parameters in the sampler's order: the simulator's, then those of reporting."""
-        study = self.workspace.study
+        study = self.view.study
         return study.space.reordered([*simulator_space(study).names, *reporting_parameters(study)])
 
     @cached_property
     def _calibration(self) -> Calibration:
-        study = self.workspace.study
+        study = self.view.study
         reporting = study.space.reordered(reporting_parameters(study))
         evidence = []
         for output, emulation in self.emulations.items():
@@ -138,7 +142,7 @@ class Posterior:
     @cached_property
     def _chain_key(self) -> str:
         """More chains or more draws leave it as it is, so that the stored ones carry on."""
-        study = self.workspace.study
+        study = self.view.study
         unrelated = {"chains", "draws", "runs", "tolerance", "emulate"}
         return digest(
             [each.key for each in self.emulations.values()],
@@ -153,7 +157,7 @@ class Posterior:
     def _converge(self) -> tuple[list[Draws], xr.Dataset]:
         effort = Effort(self.settings.chains, PARTICLES, TRIES)
         targets = {"posterior": self._calibration.target}
-        running = Chains(self.workspace, targets, effort, key=self._chain_key)
+        running = Chains(self.view.writable(), targets, effort, key=self._chain_key)
         for draws in [self.settings.draws] if self.settings.draws else AUTOMATIC_DRAWS:
             chains = running.reach(draws)["posterior"]
             posterior = self._diagnosed(self._labelled(stacked(chains)))
@@ -169,7 +173,7 @@ class Posterior:
         return posterior
 
     def _prior(self) -> xr.Dataset:
-        rng = self.workspace.study.rng("prior")
+        rng = self.view.study.rng("prior")
         positions = rng.standard_normal((PRIOR_DRAWS, len(self._names)))
         return self._labelled(self._calibration.target.values(positions)[None])
 
@@ -187,7 +191,7 @@ class Posterior:
         return draws
 
     def _predictive(self, values: Array) -> xr.Dataset:
-        study = self.workspace.study
+        study = self.view.study
         over_time = ("chain", "draw", "time")
         variables: dict[str, tuple[tuple[str, ...], Array]] = {}
         for index, output in enumerate(self.emulations):
@@ -208,7 +212,7 @@ class Posterior:
 
     def _curves(self, index: int, values: Array) -> Curves:
         """Of one series, each ``(chain, draw, ...)``."""
-        calibration, rng = self._calibration, self.workspace.study.rng("curves", index)
+        calibration, rng = self._calibration, self.view.study.rng("curves", index)
         flat, batches = values.reshape(-1, values.shape[-1]), []
         for first in range(0, len(flat), CURVES_AT_ONCE):
             x, *own = calibration.split(flat[first : first + CURVES_AT_ONCE])
@@ -217,13 +221,20 @@ class Posterior:
         return Curves(*(np.concatenate(part).reshape(*values.shape[:2], -1) for part in parts))
 
     def _observed_data(self) -> xr.Dataset:
-        series = self.workspace.study.comparison.series
+        series = self.view.study.comparison.series
         variables = {f"{n}_observed": (f"{n}_time", series[n].values) for n in self.emulations}
         return xr.Dataset(variables, coords=self._observed_times())
 
     def _observed_times(self) -> dict[str, Array]:
-        series = self.workspace.study.comparison.series
+        series = self.view.study.comparison.series
         return {f"{output}_time": series[output].times for output in self.emulations}
+
+
+def posterior_table(results: Results) -> Iterator[pd.DataFrame]:
+    """The parameters in the campaign file's order, and then the other unknowns."""
+    posterior = results.group("posterior")
+    names = dict.fromkeys([*results.campaign["parameters"], *posterior.attrs["unknowns"]])
+    yield posterior[list(names)].to_dataframe(["chain", "draw"]).reset_index()
 
 
 def _sample_stats(chains: list[Draws]) -> xr.Dataset:

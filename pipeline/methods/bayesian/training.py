@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from trajecta.emulators.calibration import Response, Summaries
-from trajecta.emulators.links import Link
-from trajecta.pipeline.calibration.session import Workspace
-from trajecta.pipeline.calibration.summary import summarised_runs
+from trajecta.pipeline.calibration.context import MethodContext
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array, RunIds, fingerprints
 from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.core.text import counted
+from trajecta.pipeline.matching.scales import link_for
 from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
 
 MOST_POINTS = 1000
@@ -51,32 +50,32 @@ def points_needed(study: Study, family: EmulatorFamily[Any], folds: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    workspace: Workspace
+    context: MethodContext
     settings: BayesianSettings
     family: EmulatorFamily[Any]
 
     @cached_property
     def points(self) -> RunIds:
         """The rows of the summary that are used."""
-        workspace, needed = self.workspace, self.family.replicates_needed
-        counts = workspace.summary()["count"].to_numpy()
+        context, needed = self.context, self.family.replicates_needed
+        counts = context.summary()["count"].to_numpy()
         usable = np.flatnonzero(counts >= needed)
-        fewest = points_needed(workspace.study, self.family, self.settings.folds)
+        fewest = points_needed(context.study, self.family, self.settings.folds)
         if len(usable) < fewest:
             raise InputError(self._shortage(counts, len(usable), fewest))
         if len(usable) > MOST_POINTS:
-            rng = workspace.study.rng("thinning")
+            rng = context.study.rng("thinning")
             usable = np.sort(rng.choice(usable, MOST_POINTS, replace=False))
         return usable
 
     @cached_property
     def x(self) -> Array:
         """The points in the parameters' own units."""
-        x: Array = self.workspace.summary()["x"].to_numpy()[self.points]
+        x: Array = self.context.summary()["x"].to_numpy()[self.points]
         return x
 
     def left_out(self) -> list[str]:
-        counts = self.workspace.summary()["count"].to_numpy()
+        counts = self.context.summary()["count"].to_numpy()
         needed, notes = self.family.replicates_needed, []
         if thin := int(np.sum(counts < needed)):
             notes.append(
@@ -90,18 +89,18 @@ class Training:
         return notes
 
     def summaries(self, output: str) -> Summaries:
-        workspace = self.workspace
-        summary = workspace.summary().isel(point=self.points)
-        values = workspace.runs.trajectories(output, np.concatenate(self._runs))
+        context = self.context
+        summary = context.summary().isel(point=self.points)
+        values = context.runs.trajectories(output, np.concatenate(self._runs))
         return Summaries(
-            x=to_unit(workspace.study, self.x),
+            x=to_unit(context.study, self.x),
             counts=summary["count"].to_numpy().astype(np.float64),
             curves=self.family.curves_of(summary, output).to_numpy(),
             runs=np.split(values, np.cumsum([len(runs) for runs in self._runs[:-1]])),
         )
 
     def response(self, output: str, summaries: Summaries) -> Response:
-        study, scale = self.workspace.study, self.settings.scale
+        study, scale = self.context.study, self.settings.scale
         least = min(summaries.curves.min(), *(runs.min() for runs in summaries.runs))
         if least < -1e-6 and scale != "raw":
             raise InputError(
@@ -111,13 +110,13 @@ class Training:
         # Counts that are never zero, such as cases that include the first, are predicted so too.
         counts = least >= 1 and all(np.array_equal(r, np.round(r)) for r in summaries.runs)
         floor = -np.inf if least < -1e-6 else float(counts)
-        link = link_for(self.settings, floor)
+        link = link_for(scale, self.settings.offset, floor)
         return Response(study.clock.times, study.outputs[output], link)
 
     @cached_property
     def _runs(self) -> list[RunIds]:
-        table = self.workspace.runs
-        runs = summarised_runs(table)
+        table = self.context.runs
+        runs = table.replicates()
         keys = fingerprints(table.x[runs])
         order = np.argsort(keys, kind="stable")
         first, last = (
@@ -126,7 +125,7 @@ class Training:
         return [runs[order[a:b][:MOST_RUNS]] for a, b in zip(first, last, strict=True)]
 
     def _shortage(self, counts: RunIds, usable: int, fewest: int) -> str:
-        imported = self.workspace.study.simulator is None
+        imported = self.context.study.simulator is None
         if len(counts) < fewest:
             return (
                 f"{'simulator.runs' if imported else 'design.points'}: the emulator needs at least "
@@ -139,9 +138,3 @@ class Training:
             f"{usable} have that many (the median is {np.median(counts):g}). Add replicates, ask "
             'for fewer and less extreme quantiles, or use the method "dynamic".'
         )
-
-
-def link_for(settings: BayesianSettings, floor: float) -> Link:
-    if settings.scale == "raw":
-        return Link("identity", floor=floor)
-    return Link(settings.scale, settings.offset, floor)

@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.plotting import style
+from trajecta.pipeline.plotting.exhibits import exhibit
 from trajecta.pipeline.plotting.maps import colour_bar, draw_map
-from trajecta.pipeline.report.figures.parameters import Cloud, scatter_pairs
+from trajecta.pipeline.plotting.parameters import Cloud, scatter_pairs
 from trajecta.pipeline.results.view import Results, Source, chosen, thinned
 
 if TYPE_CHECKING:
@@ -24,6 +25,12 @@ if TYPE_CHECKING:
 MOST_TARGETS = 8
 
 
+@exhibit(
+    "Parameters",
+    "Waves",
+    "Each wave rules out more of the space, and the next is run in what is left. A target is "
+    "drawn with three standard deviations either side.",
+)
 def waves(store: Source) -> Figure:
     """The share of the space left after each wave, and how each wave's runs meet the targets."""
     results = Results.of(store)
@@ -43,6 +50,11 @@ def waves(store: Source) -> Figure:
     return figure
 
 
+@exhibit(
+    "Parameters",
+    "What is not ruled out",
+    "Points spread evenly over the non-implausible region. It is no posterior.",
+)
 def regions(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     """The points that each wave left."""
     results = Results.of(store)
@@ -59,6 +71,13 @@ def regions(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     return scatter_pairs(results, clouds, parameters)
 
 
+@exhibit(
+    "Parameters",
+    "Implausibility by wave",
+    "On slices through the middle of the region. Beyond the line, points are ruled out. Grey is "
+    "what an earlier wave had ruled out.",
+    each=("wave", lambda results: sorted({1, max(len(results.children("waves")), 1)})),
+)
 def implausibility(store: Source, *, wave: int | None = None) -> Figure:
     """Implausibility on slices through the region, with the cutoff as a line.
 
@@ -85,6 +104,11 @@ def implausibility(store: Source, *, wave: int | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "How the model responds",
+    "Emulated mean and variance",
+    "By the first wave, which spans the whole space, for the last target.",
+)
 def emulator_maps(store: Source, *, wave: int = 1, target: str | None = None) -> Figure:
     """One target's emulated mean, that mean's sd and the runs' variance, for each mode."""
     results = Results.of(store)
@@ -110,6 +134,12 @@ def emulator_maps(store: Source, *, wave: int = 1, target: str | None = None) ->
     return figure
 
 
+@exhibit(
+    "Emulator checks",
+    "Diagnostics of the last wave",
+    "Comparison, classification and standardised errors. A point at the lower right of the middle"
+    " panel would be ruled out wrongly.",
+)
 def wave_diagnostics(store: Source, *, wave: int | None = None) -> Figure:
     """The three checks of a wave's emulators, on runs that they were not fitted to."""
     results = Results.of(store)
@@ -191,12 +221,15 @@ def _runs_against_targets(axes: Axes, results: Results) -> None:
 
 def _regions(results: Results) -> list[xr.Dataset]:
     count = max(len(results.children("waves")), 1)
-    return [results.group(f"waves/{number + 1}", method="history") for number in range(count)]
+    return [results.group(f"waves/{number + 1}") for number in range(count)]
 
 
 def _of_wave(results: Results, group: str, wave: int | None) -> xr.Dataset:
-    return results.group(f"{group}/{wave or len(_regions(results))}", method="history")
+    return results.group(f"{group}/{wave or len(_regions(results))}")
 
 
 def _cutoff(results: Results) -> float:
     return float(_of_wave(results, "waves", 1).attrs["cutoff"])
+
+
+FIGURES = (waves, regions, implausibility, emulator_maps, wave_diagnostics)

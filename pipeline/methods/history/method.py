@@ -4,27 +4,38 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from trajecta.emulators.history import Wave, waves_passed
 from trajecta.emulators.history.emulators import IDENTICAL
 from trajecta.emulators.history.moments import FEWEST_POINTS
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.design import design_jobs, replicate
-from trajecta.pipeline.calibration.method import Findings, MethodSettings, Prediction
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.method import (
+    Export,
+    Findings,
+    Method,
+    Prediction,
+    Verdict,
+    uncalibrated,
+)
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
-from trajecta.pipeline.core.runs import Array, Jobs, RunIds, Status
+from trajecta.pipeline.core.runs import Array, Jobs, Status
 from trajecta.pipeline.core.text import counted
-from trajecta.pipeline.methods.emulating import fair_runs, unit_points, write_next_design
+from trajecta.pipeline.methods.emulating import unit_points, write_next_design
 from trajecta.pipeline.methods.history import sentences
 from trajecta.pipeline.methods.history.problem import Problem
-from trajecta.pipeline.methods.history.records import Record, overview
+from trajecta.pipeline.methods.history.records import WAVE_GROUPS, Record, overview, region_table
 from trajecta.pipeline.methods.history.settings import HistorySettings, settings_of
 from trajecta.pipeline.methods.history.waves import Waves
+from trajecta.pipeline.results.view import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 POINTS_PER_PARAMETER = 10
 FEWEST_DEFAULT_POINTS = 20
@@ -32,20 +43,22 @@ REPLICATES = 10
 WAVES = 5
 
 
-class HistoryMatching:
-    Settings: ClassVar[type[MethodSettings]] = HistorySettings
+class HistoryMatching(Method):
+    Settings = HistorySettings
+    GROUPS = ("history", *WAVE_GROUPS)
+    TABLES: ClassVar[Mapping[str, Export]] = {"region": region_table}
+    LAST_STAGE = "Runs of the last wave"
 
-    def __init__(self, study: Study, workspace: Workspace) -> None:
-        self._study = study
-        self._workspace = workspace
+    def __init__(self, study: Study, view: CampaignView) -> None:
+        super().__init__(study, view)
         self._settings = settings_of(study)
-        self._waves = Waves(workspace)
+        self._waves = Waves(view)
         self._matching = bool(self._waves.problem.criteria.targets)
 
     @classmethod
     def check(cls, study: Study) -> None:
         settings, problem = settings_of(study), Problem.of(study)
-        problem.recipe(problem.validation_runs(lambda _: None))
+        problem.key(problem.validation_runs(lambda _: None))
         if study.simulator is None:
             if settings.replicates:
                 raise InputError(
@@ -81,16 +94,13 @@ class HistoryMatching:
         most = points * replicates + ((settings.waves or WAVES) - 1) * later
         return min(settings.runs or most, most) if settings.waves else settings.runs or most
 
-    def tell(self, runs: RunIds) -> None:
-        """A wave is fitted only when all its runs are in."""
-
     def ask(self, free: int) -> Jobs:
-        study, workspace = self._study, self._workspace
-        if study.simulator is None or workspace.runs.count(Status.PLANNED):
+        study, context = self.study, self.context
+        if study.simulator is None or context.runs.count(Status.PLANNED):
             return study.no_jobs()
         # Once there are waves, the first design grows only if [design] itself says so.
         points, replicates = (1, 1) if self._waves.records else _first_design(study)
-        if len(jobs := design_jobs(study, workspace, points=points, replicates=replicates)):
+        if len(jobs := design_jobs(study, context, points=points, replicates=replicates)):
             return jobs
         self._catch_up()
         if self._stop():
@@ -98,17 +108,32 @@ class HistoryMatching:
         points, replicates = self._next_size()
         x, stage = self._waves.design(points), len(self._waves.records)
         seeds = study.settings.design.seeds or "independent"
-        jobs = replicate(study, workspace, x, replicates=replicates, seeds=seeds, stage=stage)
+        jobs = replicate(study, context, x, replicates=replicates, seeds=seeds, stage=stage)
         return jobs[: self._runs_left()]
+
+    @classmethod
+    def figures(cls) -> Sequence[Callable[..., Figure]]:
+        from trajecta.pipeline.methods.history.figures import FIGURES
+
+        return FIGURES
+
+    @classmethod
+    def verdict(cls, results: Results) -> Verdict:
+        history = results.group("history")
+        if not history.sizes.get("target"):
+            return uncalibrated(results)
+        if not (volume := float(history["volume"][-1])):
+            return Verdict("bad", "No setting of the parameters meets the targets.")
+        return Verdict("good", f"{100 * volume:.3g}% of the parameter space is not ruled out.")
 
     def conclude(self) -> Findings:
         self._catch_up()
         problem, records = self._waves.problem, self._waves.records
         last, stop = records[-1], self._stop()
-        if self._study.simulator is not None:
+        if self.study.simulator is not None:
             stop = stop or "the last design gave no new runs"
         design = self._waves.design(self._next_size()[0] if self._matching else 0)
-        self._workspace.save("history", overview(problem, records, design, stop))
+        self.context.save("history", overview(problem, records, design, stop))
         lines, warnings = [], [last.conflict] if last.conflict else []
         for number, record in enumerate(records, 1):
             lines.append(sentences.describe_wave(number, records, targets=self._matching))
@@ -127,7 +152,7 @@ class HistoryMatching:
     def predict(self, x: Array) -> Sequence[Prediction]:
         """Each point goes to the last wave that was trained on its part of the space."""
         self._last_record()
-        unit, waves = unit_points(self._study.space, x, key="points"), self._waves.fitted()
+        unit, waves = unit_points(self.study.space, x, key="points"), self._waves.fitted()
         predictions = list(_predictions(self._waves.problem, waves, unit))
         if untargeted := self._waves.untargeted():
             predictions += _predictions(untargeted[0], [untargeted[1]], unit)
@@ -141,11 +166,11 @@ class HistoryMatching:
         if last.region.empty:
             raise InputError(last.conflict)
         rows = np.resize(rng.permutation(len(last.region.points)), count)
-        return self._study.space.from_unit(last.region.points[rows])
+        return self.study.space.from_unit(last.region.points[rows])
 
     def _catch_up(self) -> None:
         """Fit a wave if there are runs that the last one has not seen."""
-        runs, records = fair_runs(self._workspace), self._waves.records
+        runs, records = self.context.runs.replicates(), self._waves.records
         if records and np.array_equal(runs, records[-1].runs):
             return
         if not len(runs):
@@ -154,7 +179,7 @@ class HistoryMatching:
             not self._matching or records[-1].region.empty or len(records) >= self._most_waves()
         )
         self._waves.add(runs, replacing_last=closed)
-        self._workspace.say(sentences.describe_wave(len(records), records, targets=self._matching))
+        self.context.say(sentences.describe_wave(len(records), records, targets=self._matching))
 
     def _stop(self) -> str:
         """Why no further wave is needed, or nothing if one is."""
@@ -176,35 +201,35 @@ class HistoryMatching:
         return "the budget is spent (method.runs)" if self._runs_left() == 0 else ""
 
     def _most_waves(self) -> float:
-        bounded = self._settings.runs or self._study.simulator is None
+        bounded = self._settings.runs or self.study.simulator is None
         return self._settings.waves or (math.inf if bounded else WAVES)
 
     def _runs_left(self) -> int | None:
         budget = self._settings.runs
-        return budget and max(budget - self._workspace.runs.count(Status.DONE), 0)
+        return budget and max(budget - self.context.runs.count(Status.DONE), 0)
 
     def _next_size(self) -> tuple[int, int]:
-        points, replicates = _first_design(self._study)
+        points, replicates = _first_design(self.study)
         if self._waves.records[-1].reason == IDENTICAL:
             replicates = 1
         return self._settings.points or points, self._settings.replicates or replicates
 
     def _hand_over(self, design: Array) -> list[str]:
         """With imported runs, the next wave is the user's to run."""
-        if self._study.simulator is not None:
+        if self.study.simulator is not None:
             return []
         if not len(design):
             return ["There is no next design, as every point that is left has been run."]
-        path = write_next_design(self._workspace, design, self._settings.next_design)
+        path = write_next_design(self.context, design, self._settings.next_design)
         return [
             f"The next design, {counted(len(design), 'point')}, is in {path.name}. For another "
-            f"wave, add its runs to {self._study.settings.simulator.runs} and run again."
+            f"wave, add its runs to {self.study.settings.simulator.runs} and run again."
         ]
 
     def _last_record(self) -> Record:
         if not self._waves.records:
             raise InputError(
-                f"{self._workspace.store.path} has no emulators for these targets and settings. "
+                f"{self.view.store.path} has no emulators for these targets and settings. "
                 "Do trajecta run first."
             )
         return self._waves.records[-1]

@@ -111,7 +111,7 @@ class Problem:
         x, y, traits = self._columns(read.x[whole], {n: v[whole] for n, v in read.values.items()})
         return TrainingRuns.of(unit_points(study.space, x, key="method.validation"), y, traits)
 
-    def recipe(self, validation: TrainingRuns | None) -> str:
+    def key(self, validation: TrainingRuns | None) -> str:
         """Everything but the runs that a wave depends on. A change starts the waves afresh."""
         study, criteria = self.study, self.criteria
         observed = {each.output for each in self.quantities if each.observed}

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from trajecta.emulators.history import Region, Subject, Wave, waves_passed
 from trajecta.emulators.history.diagnostics import Validation
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import CampaignView, MethodContext
 from trajecta.pipeline.core.runs import Array, RunIds
 from trajecta.pipeline.methods.emulating import Slices
 from trajecta.pipeline.methods.history.problem import Problem
+from trajecta.pipeline.results.view import Results
 
-GROUPS = ("waves", "wave_diagnostics", "wave_maps")
+WAVE_GROUPS = ("waves", "wave_diagnostics", "wave_maps")
 MOST_MAPPED_TARGETS = 12
 
 
@@ -38,11 +40,11 @@ class Record:
     """Why the region is empty, if it is."""
 
 
-def load_records(workspace: Workspace, recipe: str) -> list[Record]:
-    """The stored waves, if they were made to this recipe."""
+def load_records(view: CampaignView, key: str) -> list[Record]:
+    """The stored waves, if they were made with this key."""
     records: list[Record] = []
-    while workspace.store.attributes(group := f"waves/{len(records) + 1}").get("recipe") == recipe:
-        stored = workspace.load(group)
+    while view.store.attributes(group := f"waves/{len(records) + 1}").get("recipe") == key:
+        stored = view.store.load(group)
         assert stored is not None
         about = stored.attrs
         region = Region(stored["unit"].to_numpy(), about["volume"], about["volume_error"])
@@ -52,15 +54,15 @@ def load_records(workspace: Workspace, recipe: str) -> list[Record]:
 
 
 def save_wave(
-    workspace: Workspace, problem: Problem, waves: Sequence[Wave], record: Record, recipe: str
+    context: MethodContext, problem: Problem, waves: Sequence[Wave], record: Record, key: str
 ) -> None:
     """Store the last of ``waves``. Its region goes last, and marks the wave as complete."""
     number, space, region = len(waves), problem.study.space, record.region
     if number == 1:
-        for group in GROUPS:
-            workspace.remove(group)
-    workspace.save(f"wave_diagnostics/{number}", _diagnostics(problem, waves[-1]))
-    workspace.save(f"wave_maps/{number}", _maps(problem, waves, region))
+        for group in WAVE_GROUPS:
+            context.remove(group)
+    context.save(f"wave_diagnostics/{number}", _diagnostics(problem, waves[-1]))
+    context.save(f"wave_maps/{number}", _maps(problem, waves, region))
     points = ("point", "parameter")
     dataset = xr.Dataset(
         {"x": (points, space.from_unit(region.points)), "unit": (points, region.points)},
@@ -74,10 +76,10 @@ def save_wave(
             "uncertainty": record.uncertainty,
             "notes": record.notes,
             "conflict": record.conflict,
-            "recipe": recipe,
+            "recipe": key,
         },
     )
-    workspace.save(f"waves/{number}", dataset)
+    context.save(f"waves/{number}", dataset)
 
 
 def overview(problem: Problem, records: Sequence[Record], design: Array, stop: str) -> xr.Dataset:
@@ -108,6 +110,11 @@ def overview(problem: Problem, records: Sequence[Record], design: Array, stop: s
         },
         attrs={"cutoff": criteria.cutoff, "nth": criteria.nth, "stop": stop},
     )
+
+
+def region_table(results: Results) -> Iterator[pd.DataFrame]:
+    history = results.group("history")
+    yield pd.DataFrame(history["x"].to_numpy(), columns=history["parameter"].to_numpy())
 
 
 def mode_names(wave: Wave) -> list[str]:

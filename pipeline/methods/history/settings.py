@@ -6,11 +6,13 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.methods import MethodSettings
 from trajecta.pipeline.config.study import Study
 
 
 class HistorySettings(MethodSettings):
+    USES_TARGETS = True
+
     emulator: Literal["auto", "deterministic", "variance", "multistate"] = "auto"
     validation: str | None = None
     """A file of runs for the diagnostics alone, in the form of ``simulator.runs``."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,10 +18,9 @@ from trajecta.emulators.history import (
     narrow,
     thin,
 )
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array, RunIds
-from trajecta.pipeline.methods.emulating import fit_each
 from trajecta.pipeline.methods.history import sentences
 from trajecta.pipeline.methods.history.problem import Problem
 from trajecta.pipeline.methods.history.records import Record, load_records, save_wave
@@ -35,13 +33,13 @@ REGION_POINTS = 2000
 class Waves:
     """Emulators are not stored. A wave's runs give the same ones again when they are needed."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        self._workspace = workspace
-        self._study = workspace.study
-        self.problem = Problem.of(workspace.study)
-        self._validation = self.problem.validation_runs(workspace.warn)
-        self._recipe = self.problem.recipe(self._validation)
-        self.records = load_records(workspace, self._recipe)
+    def __init__(self, view: CampaignView) -> None:
+        self._view = view
+        self._study = view.study
+        self.problem = Problem.of(view.study)
+        self._validation = self.problem.validation_runs(view.warn)
+        self._key = self.problem.key(self._validation)
+        self.records = load_records(view, self._key)
         self._fitted: list[Wave] = []
 
     def fitted(self) -> list[Wave]:
@@ -69,7 +67,7 @@ class Waves:
                 list(sentences.describe_verdicts(self.problem, wave)),
                 self._conflict(waves, region),
             )
-            save_wave(self._workspace, self.problem, waves, record, self._recipe)
+            save_wave(self._view.writable(), self.problem, waves, record, self._key)
         self.records.append(record)
 
     def design(self, points: int) -> Array:
@@ -77,7 +75,7 @@ class Waves:
         record, space = self.records[-1], self._study.space
         if record.region.empty:
             return np.empty((0, len(space)))
-        existing = space.to_unit(np.unique(self._workspace.runs.x[record.runs], axis=0))
+        existing = space.to_unit(np.unique(self._view.runs.x[record.runs], axis=0))
         return space.from_unit(thin(space.snap(record.region.points), points, existing=existing))
 
     def untargeted(self) -> tuple[Problem, Wave] | None:
@@ -85,11 +83,11 @@ class Waves:
         problem = self.problem.untargeted()
         if not problem.quantities:
             return None
-        runs = problem.stored_runs(self._workspace.runs, self.records[-1].runs)
+        runs = problem.stored_runs(self._view.runs, self.records[-1].runs)
         return problem, self._fit(runs, Criteria([]), [], None)
 
     def _fit_next(self, runs: RunIds) -> Wave:
-        stored = self.problem.stored_runs(self._workspace.runs, runs)
+        stored = self.problem.stored_runs(self._view.runs, runs)
         return self._fit(stored, self.problem.criteria, self._fitted, self._validation)
 
     def _fit(
@@ -108,7 +106,7 @@ class Waves:
                     earlier=earlier,
                     kind=None if kind == "auto" else kind,
                     validation=validation,
-                    mapper=partial(fit_each, self._workspace),
+                    mapper=self._view.compute,
                 )
         except UnsuitableRuns as error:
             more = "Raise design.points or design.replicates"

@@ -8,11 +8,11 @@ import numpy as np
 
 from trajecta.emulators.search import Search
 from trajecta.emulators.search.surrogates import AdditiveSurrogate
+from trajecta.pipeline.calibration.context import MethodContext
 from trajecta.pipeline.calibration.method import Findings
-from trajecta.pipeline.calibration.session import Workspace
 from trajecta.pipeline.core.runs import RunIds
 from trajecta.pipeline.core.text import counted
-from trajecta.pipeline.matching.comparison import unscale
+from trajecta.pipeline.matching.scales import unscale
 from trajecta.pipeline.methods.search.results import pareto_set
 
 STEP = 0.02
@@ -24,29 +24,29 @@ NAMED_TIMES = 3
 PRESSED = 0.03
 
 
-def describe(workspace: Workspace, search: Search, *, stopped: str | None) -> Findings:
+def describe(context: MethodContext, search: Search, *, stopped: str | None) -> Findings:
     lines, warnings, next_steps = [stopped] if stopped else [], [], []
     if search.ready:
         said, warned = _seeds(search)
         lines += said
         warnings += warned
-    if members := len(pareto_set(workspace)):
+    if members := len(pareto_set(context)):
         lines.append(f"The Pareto set holds {counted(members, 'run')}.")
         next_steps.append("trajecta export {store} --what pareto   # the best compromises")
-    closest = workspace.matching.closest(CLOSEST)
-    if len(closest) and workspace.matching.misfit[closest[0]] > 1:
-        warnings += _misses(workspace, int(closest[0]))
+    closest = context.matching.closest(CLOSEST)
+    if len(closest) and context.matching.misfit[closest[0]] > 1:
+        warnings += _misses(context, int(closest[0]))
         warnings += [
             f"The closest runs press {name} against its {side} bound, {bound:g}. If that can "
             f"move, change parameters.{name}.{side} and run again with --widen."
-            for name, side, bound in _pressed(workspace, closest)
+            for name, side, bound in _pressed(context, closest)
         ]
-        next_steps.append(_looser_tolerance(workspace, closest))
-    elif len(matches := workspace.matching.matches()) >= CLOSEST:
+        next_steps.append(_looser_tolerance(context, closest))
+    elif len(matches := context.matching.matches()) >= CLOSEST:
         lines += [
             f"Most matches have {name} at its {side} bound, {bound:g}. The data may allow other "
             "values too, which a forecast from these matches would leave out."
-            for name, side, bound in _pressed(workspace, matches)
+            for name, side, bound in _pressed(context, matches)
         ]
     return Findings(lines, warnings, next_steps)
 
@@ -79,11 +79,11 @@ def _seeds(search: Search) -> tuple[list[str], list[str]]:
     ]
 
 
-def _misses(workspace: Workspace, run: int) -> Iterator[str]:
+def _misses(context: MethodContext, run: int) -> Iterator[str]:
     """For each series that the closest run misses, the times that count most against it."""
-    comparison, clock = workspace.study.comparison, workspace.study.clock
-    simulated = comparison.simulated(workspace.runs, np.array([run]))
-    limits = zip(workspace.matching.distances[run], comparison.tolerances, strict=True)
+    comparison, clock = context.study.comparison, context.study.clock
+    simulated = comparison.simulated(context.runs, np.array([run]))
+    limits = zip(context.matching.distances[run], comparison.tolerances, strict=True)
     for (name, observed), (distance, limit) in zip(
         comparison.observed().items(), limits, strict=True
     ):
@@ -104,9 +104,9 @@ def _misses(workspace: Workspace, run: int) -> Iterator[str]:
         )
 
 
-def _pressed(workspace: Workspace, runs: RunIds) -> Iterator[tuple[str, str, float]]:
+def _pressed(context: MethodContext, runs: RunIds) -> Iterator[tuple[str, str, float]]:
     """Each parameter, side and bound at which most of the runs lie."""
-    space, x = workspace.study.space, workspace.runs.x[runs]
+    space, x = context.study.space, context.runs.x[runs]
     typical = np.median(space.to_unit(x), axis=0)
     for (name, each), middle in zip(space.parameters.items(), typical, strict=True):
         for side, bound in (("low", each.low), ("high", each.high)):
@@ -114,11 +114,11 @@ def _pressed(workspace: Workspace, runs: RunIds) -> Iterator[tuple[str, str, flo
                 yield name, side, bound
 
 
-def _looser_tolerance(workspace: Workspace, closest: RunIds) -> str:
-    comparison = workspace.study.comparison
+def _looser_tolerance(context: MethodContext, closest: RunIds) -> str:
+    comparison = context.study.comparison
     # Rounding to three figures must not undercut the distances.
     needed = np.maximum(
-        1.005 * workspace.matching.distances[closest].max(axis=0), comparison.tolerances
+        1.005 * context.matching.distances[closest].max(axis=0), comparison.tolerances
     )
     value = f"{needed[0]:.3g}"
     if len(needed) > 1:

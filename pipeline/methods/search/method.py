@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar, cast
 
@@ -13,9 +13,15 @@ from threadpoolctl import ThreadpoolController
 
 from trajecta.emulators import search
 from trajecta.emulators.crn import NEW_SEED, Runs
-from trajecta.pipeline.calibration.design import SeedPolicy, design_jobs, design_size
-from trajecta.pipeline.calibration.method import Findings, MethodSettings, Prediction
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.context import CampaignView
+from trajecta.pipeline.calibration.design import design_jobs, design_size
+from trajecta.pipeline.calibration.method import (
+    Export,
+    Findings,
+    Method,
+    Prediction,
+)
+from trajecta.pipeline.config.design import SeedPolicy
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import PROPOSED, Array, Jobs, RunIds, Status, fingerprints
@@ -27,15 +33,19 @@ from trajecta.pipeline.methods.search.settings import SearchSettings
 OPENING_RUNS = 12
 
 
-class TrajectorySearch:
-    Settings: ClassVar[type[MethodSettings]] = SearchSettings
+class TrajectorySearch(Method):
+    Settings = SearchSettings
+    GROUPS = ("pareto",)
+    TABLES: ClassVar[Mapping[str, Export]] = {"pareto": results.pareto_table}
+    JUDGED_BY_MATCHES = True
 
-    def __init__(self, study: Study, workspace: Workspace) -> None:
-        self._study, self._workspace, self._table = study, workspace, workspace.runs
+    def __init__(self, study: Study, view: CampaignView) -> None:
+        super().__init__(study, view)
+        self._table = view.runs
         self._settings = settings = cast(SearchSettings, study.settings.method)
         comparison = study.comparison
         series = zip(comparison.observed().items(), comparison.tolerances.tolist(), strict=True)
-        self._search = search.TrajectorySearch(
+        self._search = search.Search(
             [
                 search.ObservedSeries(comparison.series[name].times, y, limit)
                 for (name, y), limit in series
@@ -84,7 +94,7 @@ class TrajectorySearch:
         if self._design is None:
             self._design = self._missing_design()
         if time.monotonic() > self._deadline:
-            return self._study.no_jobs()
+            return self.study.no_jobs()
         if len(self._design):
             size = max(free, OPENING_RUNS) if self._settings.time_limit else len(self._design)
             jobs, self._design = self._design[:size], self._design[size:]
@@ -94,24 +104,24 @@ class TrajectorySearch:
         with self._libraries.limit(limits=1):
             runs = self._next_round() if self._settings.reproducible else self._next_runs(free)
         seeds, new = runs.seeds.copy(), runs.seeds == NEW_SEED
-        seeds[new] = self._workspace.fresh_seeds(int(new.sum()))
-        return Jobs(self._study.space.from_unit(runs.x), seeds, PROPOSED)
+        seeds[new] = self.context.fresh_seeds(int(new.sum()))
+        return Jobs(self.study.space.from_unit(runs.x), seeds, PROPOSED)
 
     def conclude(self) -> Findings:
         if self._settings.reproducible:
             self._learn(np.arange(len(self._search.history), len(self._table)))
-        results.save_pareto_set(self._workspace)
+        results.save_pareto_set(self.context)
         with self._libraries.limit(limits=1):
-            return findings.describe(self._workspace, self._search, stopped=self._why_stopped())
+            return findings.describe(self.context, self._search, stopped=self._why_stopped())
 
     def predict(self, x: Array) -> Sequence[Prediction]:
         with self._libraries.limit(limits=1):
-            return results.predict(self._workspace, x)
+            return results.predict(self.view, x)
 
     def _next_runs(self, free: int) -> Runs:
         return self._search.fill(
             0 if self._has_enough() else free,
-            self._study.rng("search", len(self._table)),
+            self.study.rng("search", len(self._table)),
             pending=self._runs(self._table.having(Status.PLANNED)),
             room=self._room(),
             budget=self._settings.runs,
@@ -121,14 +131,14 @@ class TrajectorySearch:
         """The rest of the present round, which depends only on the runs before that round."""
         table, batch = self._table, self._settings.batch
         if table.count(Status.PLANNED) or not self._room():
-            return Runs.none(len(self._study.space))
+            return Runs.none(len(self.study.space))
         first_proposed = int(np.flatnonzero(table.stage != PROPOSED).max(initial=-1)) + 1
         taken = (len(table) - first_proposed) % batch
         start = len(table) - taken
         self._learn(np.arange(len(self._search.history), start))
         if self._has_enough():
-            return Runs.none(len(self._study.space))
-        runs = self._search.ask(batch, self._study.rng("search", start))[taken:]
+            return Runs.none(len(self.study.space))
+        runs = self._search.ask(batch, self.study.rng("search", start))[taken:]
         # Only if settings or data have changed since the round began can it repeat a stored run.
         repeats = runs.among(self._runs(np.arange(start, len(table))))
         return Runs(runs.x, np.where(repeats, NEW_SEED, runs.seeds))[: self._room()]
@@ -155,7 +165,7 @@ class TrajectorySearch:
 
     def _missing_design(self) -> Jobs:
         """Every point's first run, then every point's second, so that any part of it is spread."""
-        study, table = self._study, self._table
+        study, table = self.study, self._table
         points, replicates = search.usual_design(len(study.space), self._settings.runs)
         asked = study.settings.design
         if not (asked.points or asked.replicates or asked.file) and (
@@ -163,9 +173,7 @@ class TrajectorySearch:
         ):
             return study.no_jobs()
         usual: SeedPolicy = "common" if self._search.strategy.shares_design_seeds else "independent"
-        jobs = design_jobs(
-            study, self._workspace, points=points, replicates=replicates, seeds=usual
-        )
+        jobs = design_jobs(study, self.context, points=points, replicates=replicates, seeds=usual)
         if not len(jobs):
             return jobs
         keys = fingerprints(jobs.x)
@@ -181,13 +189,13 @@ class TrajectorySearch:
         if self._summarised or (table.stage[table.having(Status.PLANNED)] != PROPOSED).any():
             return
         self._summarised = True
-        if self._workspace.has_replicates():
-            self._workspace.summary()
+        if len(self.context.runs.replicates()):
+            self.context.summary()
 
     def _learn(self, runs: RunIds) -> None:
         for block in self._table.blocks(runs):
-            simulated = self._study.comparison.simulated(self._table, block)
+            simulated = self.study.comparison.simulated(self._table, block)
             self._search.tell(self._runs(block), list(simulated.values()))
 
     def _runs(self, runs: RunIds) -> Runs:
-        return Runs(self._study.space.to_unit(self._table.x[runs]), self._table.seed[runs])
+        return Runs(self.study.space.to_unit(self._table.x[runs]), self._table.seed[runs])

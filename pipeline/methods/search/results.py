@@ -2,52 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import moocore
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from trajecta.emulators.crn import Runs
 from trajecta.emulators.crn.moments import SeedMoments
 from trajecta.emulators.search import FEWEST_RUNS
+from trajecta.pipeline.calibration.context import CampaignView, MethodContext
 from trajecta.pipeline.calibration.method import Prediction
-from trajecta.pipeline.calibration.session import Workspace
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import PROPOSED, Array, RunIds, Status
+from trajecta.pipeline.results.view import Results
 
 TRAINING_RUNS = 400
 
 
-def pareto_set(workspace: Workspace) -> RunIds:
+def pareto_set(context: MethodContext) -> RunIds:
     """The runs that no other beats on every series, best compromise first."""
-    scores = workspace.matching
+    scores = context.matching
     runs = scores.closest(len(scores.misfit))
-    if len(workspace.study.comparison.series) < 2 or not len(runs):
+    if len(context.study.comparison.series) < 2 or not len(runs):
         return runs[:0]
     members: RunIds = runs[moocore.is_nondominated(scores.distances[runs])]
     return members
 
 
-def save_pareto_set(workspace: Workspace) -> None:
-    table, runs = workspace.runs, pareto_set(workspace)
+def save_pareto_set(context: MethodContext) -> None:
+    table, runs = context.runs, pareto_set(context)
     if not len(runs):
-        workspace.remove("pareto")
+        context.remove("pareto")
         return
     members = xr.Dataset(
         {
             "run": ("member", runs),
-            "distance": (("member", "output"), workspace.matching.distances[runs]),
+            "distance": (("member", "output"), context.matching.distances[runs]),
             "seed": ("member", table.seed[runs]),
             "x": (("member", "parameter"), table.x[runs]),
         },
-        coords={"output": list(workspace.study.comparison.series), "parameter": table.parameters},
+        coords={"output": list(context.study.comparison.series), "parameter": table.parameters},
         attrs={"method": "search"},
     )
-    workspace.save("pareto", members)
+    context.save("pareto", members)
 
 
-def predict(workspace: Workspace, x: Array) -> list[Prediction]:
+def pareto_table(results: Results) -> Iterator[pd.DataFrame]:
+    yield results.scored(results.group("pareto", "It is made by a search for two or more series."))
+
+
+def predict(view: CampaignView, x: Array) -> list[Prediction]:
     """The mean and variance over seeds of every output, at points ``x`` in their own units."""
-    study, table = workspace.study, workspace.runs
+    study, table = view.study, view.runs
     done = table.having(Status.DONE)
     if len(done) < FEWEST_RUNS:
         raise InputError(

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveInt, model_validator
 
 from trajecta.cluster.units import Seconds
 from trajecta.emulators.search import Emulator, Goal, Strategy
-from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.methods import MethodSettings
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.section import key_error
 

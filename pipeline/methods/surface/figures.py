@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from trajecta.pipeline.plotting import style
+from trajecta.pipeline.plotting.exhibits import Repeat, exhibit
 from trajecta.pipeline.plotting.maps import colour_bar, draw_map, pair_names
 from trajecta.pipeline.results.view import Results, Source, chosen
 
@@ -16,8 +17,16 @@ if TYPE_CHECKING:
 
 MOST_PAIRS = 3
 MOST_EFFECTS = 12
+PER_SUMMARY: Repeat = ("summary", lambda results: results.children("surfaces"))
 
 
+@exhibit(
+    "How the model responds",
+    "Response surface",
+    "Any other parameters are at the middle of their ranges. More runs would help most where the "
+    "standard deviation is high.",
+    each=PER_SUMMARY,
+)
 def response_surface(store: Source, *, summary: str | None = None) -> Figure:
     """The surface's mean and its standard deviation, with the points that were run."""
     results = Results.of(store)
@@ -45,6 +54,12 @@ def response_surface(store: Source, *, summary: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "How the model responds",
+    "Main effects",
+    "Along each parameter, averaged over the others, with 90% intervals.",
+    each=PER_SUMMARY,
+)
 def main_effects(store: Source, *, summary: str | None = None) -> Figure:
     """The surface along each parameter, averaged over the others, with 90% intervals."""
     results = Results.of(store)
@@ -61,6 +76,12 @@ def main_effects(store: Source, *, summary: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "How the model responds",
+    "Sensitivity and validation",
+    "Sobol indices, and each point as predicted without it. Lines are 90% intervals.",
+    each=PER_SUMMARY,
+)
 def sensitivity(store: Source, *, summary: str | None = None) -> Figure:
     """Sobol indices, and each design point as predicted from the others."""
     results = Results.of(store)
@@ -87,34 +108,11 @@ def sensitivity(store: Source, *, summary: str | None = None) -> Figure:
     return figure
 
 
-def grid_spread(store: Source) -> Figure:
-    """Where the infected are over time, in a few runs of a simulator that has a grid."""
-    results = Results.of(store)
-    snapshots = results.group("snapshots").load()
-    pictures, times = snapshots["infected"].to_numpy(), snapshots["time"].to_numpy()
-    columns = len(pictures)
-    figure, panels = style.panels((len(times) + 1) * columns, columns=columns, height=1.35)
-    top = max(np.quantile(pictures, 0.999), 1)
-    for column, run in enumerate(snapshots["run"].to_numpy()):
-        curves, *cells = panels[column::columns]
-        for k, name in enumerate(list(results.runs.outputs)[: len(style.DASHES)]):
-            values = results.runs.trajectories(name, np.array([run]))[0]
-            dashes, colour = style.DASHES[k], style.PALETTE[k]
-            curves.plot(results.runs.times, values, dashes, color=colour, label=name)
-        curves.set_ylabel("Agents")
-        style.title(curves, f"Run {run}")
-        style.time_axis(curves.xaxis, results, ticks=4)
-        for axes, picture, time in zip(cells, pictures[column], times, strict=True):
-            mesh = axes.pcolormesh(picture, cmap=style.SHADES, vmin=0, vmax=top)
-            axes.set(xticks=[], yticks=[], aspect="equal")
-            style.title(axes, f"Time {time:g}")
-    colour_bar(mesh, panels, "Infected agents in a cell", extend="max")
-    style.legend(figure)
-    return figure
-
-
 def _surface(results: Results, summary: str | None) -> tuple[str, xr.Dataset]:
     if not (names := results.children("surfaces")):
         raise results.lacks("response surface")
     name = chosen(summary, names, "summary") if summary else names[0]
-    return name, results.group(f"surfaces/{name}", method="surface")
+    return name, results.group(f"surfaces/{name}")
+
+
+FIGURES = (response_surface, main_effects, sensitivity)

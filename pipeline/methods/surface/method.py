@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -13,21 +13,38 @@ from threadpoolctl import threadpool_limits
 
 from trajecta.emulators.designs import sobol
 from trajecta.emulators.surface import Surface, fit_surface, most_uncertain
+from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.design import design_jobs, design_size, replicate
-from trajecta.pipeline.calibration.method import Findings, MethodSettings, Prediction
-from trajecta.pipeline.calibration.session import Workspace
+from trajecta.pipeline.calibration.method import (
+    Export,
+    Findings,
+    Method,
+    Prediction,
+    Verdict,
+    uncalibrated,
+)
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
-from trajecta.pipeline.core.runs import Array, Jobs, RunIds, Status
+from trajecta.pipeline.core.runs import Array, Jobs, Status
 from trajecta.pipeline.core.text import counted
-from trajecta.pipeline.methods.emulating import fair_runs, fit_each, unit_points, write_next_design
-from trajecta.pipeline.methods.surface.records import Data, fit_and_describe, is_current, surface_of
+from trajecta.pipeline.methods.emulating import unit_points, write_next_design
+from trajecta.pipeline.methods.surface.records import (
+    Data,
+    fit_and_describe,
+    is_current,
+    sobol_table,
+    surface_of,
+)
 from trajecta.pipeline.methods.surface.summaries import (
     Summary,
     SurfaceSettings,
     settings_of,
     summaries_of,
 )
+from trajecta.pipeline.results.view import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 POINTS_PER_PARAMETER = 5
 FEWEST_POINTS = 3
@@ -36,12 +53,13 @@ LARGEST_BATCH = CANDIDATES // 4
 DOUBTFUL_R_HAT = 1.2
 
 
-class ResponseSurface:
-    Settings: ClassVar[type[MethodSettings]] = SurfaceSettings
+class ResponseSurface(Method):
+    Settings = SurfaceSettings
+    GROUPS = ("surfaces",)
+    TABLES: ClassVar[Mapping[str, Export]] = {"sobol": sobol_table}
 
-    def __init__(self, study: Study, workspace: Workspace) -> None:
-        self._study = study
-        self._workspace = workspace
+    def __init__(self, study: Study, view: CampaignView) -> None:
+        super().__init__(study, view)
         self._settings = settings_of(study)
         self._summaries = summaries_of(study)
         self._replicates = study.settings.design.replicates or 1
@@ -69,14 +87,11 @@ class ResponseSurface:
     def planned_runs(cls, study: Study) -> int:
         return settings_of(study).runs or _design_runs(study)
 
-    def tell(self, runs: RunIds) -> None:
-        """The surfaces are fitted only when a whole batch is in."""
-
     def ask(self, free: int) -> Jobs:
-        study, workspace, runs = self._study, self._workspace, self._workspace.runs
+        study, context, runs = self.study, self.context, self.context.runs
         if study.simulator is None or runs.count(Status.PLANNED):
             return study.no_jobs()
-        if len(jobs := design_jobs(study, workspace, points=_design_points(study), replicates=1)):
+        if len(jobs := design_jobs(study, context, points=_design_points(study), replicates=1)):
             return jobs
         # Failed runs are made up for, but not for ever.
         if not self._runs_left() or runs.count(Status.FAILED) >= self.planned_runs(study):
@@ -84,13 +99,23 @@ class ResponseSurface:
         batch = self._settings.batch or max(len(runs) // self._replicates // 4, 4)
         jobs = replicate(
             study,
-            workspace,
+            context,
             self._further_points(batch),
             replicates=self._replicates,
             seeds=study.settings.design.seeds or "independent",
             stage=int(runs.stage.max()) + 1,
         )
         return jobs[: self._runs_left()]
+
+    @classmethod
+    def figures(cls) -> Sequence[Callable[..., Figure]]:
+        from trajecta.pipeline.methods.surface.figures import FIGURES
+
+        return FIGURES
+
+    @classmethod
+    def verdict(cls, results: Results) -> Verdict:
+        return uncalibrated(results)
 
     def conclude(self) -> Findings:
         lines, warnings = [], []
@@ -102,9 +127,9 @@ class ResponseSurface:
                     f"The chains for the hyperparameters of {summary.name} disagree (R-hat "
                     f"{group.attrs['r_hat']:.2f}), so its intervals are rough."
                 )
-        if self._study.simulator is None and self._runs_left():
+        if self.study.simulator is None and self._runs_left():
             x = self._further_points(self._settings.batch or LARGEST_BATCH)
-            path = write_next_design(self._workspace, x, self._settings.next_design)
+            path = write_next_design(self.context, x, self._settings.next_design)
             lines.append(f"The {counted(len(x), 'point')} of greatest variance are in {path.name}.")
         elif self._runs_left():
             warnings.append(
@@ -118,39 +143,39 @@ class ResponseSurface:
         return Findings(lines, warnings, steps)
 
     def predict(self, x: Array) -> Sequence[Prediction]:
-        unit = unit_points(self._study.space, x, key="points")
+        unit = unit_points(self.study.space, x, key="points")
         predictions: list[Prediction] = []
         for summary, group in zip(self._summaries, self._stored(), strict=True):
             if group is None:
                 raise InputError(
-                    f"{self._workspace.store.path} has no surface of {summary.name} for its "
+                    f"{self.view.store.path} has no surface of {summary.name} for its "
                     "present runs. Do trajecta run first, or wait for it to finish."
                 )
             predictions += _predictions(summary, surface_of(group), unit)
         return predictions
 
     def _runs_left(self) -> int:
-        return max((self._settings.runs or 0) - self._workspace.runs.count(Status.DONE), 0)
+        return max((self._settings.runs or 0) - self.context.runs.count(Status.DONE), 0)
 
     def _further_points(self, batch: int) -> Array:
-        space, runs = self._study.space, self._workspace.runs
+        space, runs = self.study.space, self.context.runs
         count = min(batch, LARGEST_BATCH, math.ceil(self._runs_left() / self._replicates))
-        spread = sobol(CANDIDATES, len(space), self._study.rng("surface", len(runs)))
+        spread = sobol(CANDIDATES, len(space), self.study.rng("surface", len(runs)))
         candidates = np.unique(space.from_unit(spread), axis=0)
         # Whole-number parameters can land on a point that has been run, which adds no job.
         fresh = ~(candidates[:, None] == np.unique(runs.x, axis=0)).all(axis=2).any(axis=1)
         if not fresh.any():
             return candidates[:0]
         unit, fit = space.to_unit(candidates[fresh]), partial(_fit_roughly, seed=self._seed())
-        surfaces = fit_each(self._workspace, fit, list(self._data()))
+        surfaces = self.context.compute(fit, list(self._data()))
         with threadpool_limits(1):
             chosen = most_uncertain(surfaces, unit, count, replicates=self._replicates)
         return space.from_unit(chosen)
 
     def _data(self) -> Iterator[Data]:
         """Each summary with its points and values, sorted so that the runs' order is no matter."""
-        table, runs = self._workspace.runs, fair_runs(self._workspace)
-        unit = unit_points(self._study.space, table.x[runs], key="simulator.runs")
+        table, runs = self.view.runs, self.view.runs.replicates()
+        unit = unit_points(self.study.space, table.x[runs], key="simulator.runs")
         if (points := len(np.unique(unit, axis=0))) < FEWEST_POINTS:
             raise InputError(
                 f"design: a surface needs runs at {FEWEST_POINTS} or more points, not {points}."
@@ -162,28 +187,28 @@ class ResponseSurface:
             yield Data(summary, unit[order], values[order])
 
     def _seed(self) -> int:
-        done = self._workspace.runs.count(Status.DONE)
-        return int(self._study.rng("surface", "fit", done).integers(2**31))
+        done = self.context.runs.count(Status.DONE)
+        return int(self.study.rng("surface", "fit", done).integers(2**31))
 
     def _stored(self) -> list[xr.Dataset | None]:
         """Each summary's group, if it was fitted to the present runs."""
-        groups = [self._workspace.load(f"surfaces/{summary.name}") for summary in self._summaries]
+        groups = [self.view.store.load(f"surfaces/{summary.name}") for summary in self._summaries]
         return [
             group if group and is_current(group, data) else None
             for group, data in zip(groups, self._data(), strict=True)
         ]
 
     def _store_surfaces(self) -> list[xr.Dataset]:
-        workspace, wanted = self._workspace, {summary.name for summary in self._summaries}
-        for folder in workspace.store.path.glob("surfaces/*/"):
+        context, wanted = self.context, {summary.name for summary in self._summaries}
+        for folder in context.store.path.glob("surfaces/*/"):
             if folder.is_dir() and folder.name not in wanted:
-                workspace.remove(f"surfaces/{folder.name}")
+                context.remove(f"surfaces/{folder.name}")
         stored = self._stored()
         stale = [data for data, group in zip(self._data(), stored, strict=True) if group is None]
-        fit = partial(fit_and_describe, space=self._study.space, seed=self._seed())
-        fitted = fit_each(workspace, fit, stale)
+        fit = partial(fit_and_describe, space=self.study.space, seed=self._seed())
+        fitted = context.compute(fit, stale)
         for data, group in zip(stale, fitted, strict=True):
-            workspace.save(f"surfaces/{data.summary.name}", group)
+            context.save(f"surfaces/{data.summary.name}", group)
         return [fitted.pop(0) if group is None else group for group in stored]
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from trajecta.emulators.gp import Replicates
@@ -15,6 +17,7 @@ from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.emulating import Slices
 from trajecta.pipeline.methods.surface.summaries import Summary
+from trajecta.pipeline.results.view import Results
 
 BANDS = (0.05, 0.5, 0.95)
 
@@ -30,6 +33,16 @@ class Data:
 
 def surface_of(group: xr.Dataset) -> Surface:
     return Surface(*(group[name].to_numpy() for name in ("unit", "value", "hyperparameters")))
+
+
+def sobol_table(results: Results) -> Iterator[pd.DataFrame]:
+    results.group("surfaces")
+    for name in results.children("surfaces"):
+        surface = results.group(f"surfaces/{name}")
+        for index in ("first_order", "total"):
+            low, value, high = surface[f"sobol_{index}"].to_numpy()
+            labels = {"summary": name, "parameter": surface["parameter"].to_numpy(), "index": index}
+            yield pd.DataFrame(labels | {"value": value, "low": low, "high": high})
 
 
 def is_current(group: xr.Dataset, data: Data) -> bool:

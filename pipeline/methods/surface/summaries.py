@@ -9,12 +9,13 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
-from trajecta.pipeline.calibration.method import MethodSettings
+from trajecta.pipeline.config.methods import MethodSettings
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.section import Section, key_error
 from trajecta.pipeline.methods.emulating import known_output, time_index
+from trajecta.pipeline.observations.peaks import landmarks
 from trajecta.pipeline.observations.settings import Moment
 from trajecta.simulators import Kind
 
@@ -59,17 +60,13 @@ class Summary:
         return float(self.times[self.index]) if self.statistic == "value" else np.nan
 
     def of(self, trajectories: Array) -> Array:
-        """From ``(n, times)`` to ``(n,)``. A cumulative output peaks where it grows fastest."""
-        if self.statistic == "final_size" and self.kind == "new":
-            total: Array = trajectories.sum(axis=1)
-            return total
-        if self.statistic in ("value", "final_size"):
+        """From ``(n, times)`` to ``(n,)``."""
+        if self.statistic == "value":
             return trajectories[:, self.index]
-        curves, times = trajectories, self.times
-        if self.kind == "cumulative":  # Its first value covers a period of unknown length.
-            curves, times = np.diff(trajectories, axis=1), times[1:]
-        peak: Array = curves.max(axis=1)
-        return peak if self.statistic == "peak_size" else times[curves.argmax(axis=1)]
+        found = landmarks(trajectories, self.times, self.kind)
+        if self.statistic == "final_size":
+            return found["total"] if self.kind == "new" else trajectories[:, -1]
+        return found[self.statistic]
 
     def bounds(self, values: Array) -> tuple[float, float]:
         """The range that predictions keep to, given the values seen."""

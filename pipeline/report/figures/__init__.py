@@ -20,10 +20,14 @@ from trajecta.pipeline.methods.history.figures import (
     waves,
 )
 from trajecta.pipeline.methods.surface.figures import (
-    grid_spread,
     main_effects,
     response_surface,
     sensitivity,
+)
+from trajecta.pipeline.plotting.parameters import (
+    parameter_pairs,
+    posterior_pairs,
+    priors_and_posteriors,
 )
 from trajecta.pipeline.report.figures.forecasts import (
     backtest,
@@ -32,12 +36,8 @@ from trajecta.pipeline.report.figures.forecasts import (
     peaks,
     scenarios,
 )
-from trajecta.pipeline.report.figures.parameters import (
-    parameter_pairs,
-    posterior_pairs,
-    priors_and_posteriors,
-)
 from trajecta.pipeline.report.figures.runs import (
+    grid_spread,
     pareto_front,
     progress,
     quantile_fans,

@@ -13,6 +13,7 @@ from trajecta.pipeline.forecast.stored import Forecast
 from trajecta.pipeline.observations.amounts import coarsened, grid
 from trajecta.pipeline.observations.series import Kind, Series
 from trajecta.pipeline.plotting import style
+from trajecta.pipeline.plotting.exhibits import documented, exhibit
 from trajecta.pipeline.report.figures.runs import draw_series
 from trajecta.pipeline.results.view import Results, Source, chosen
 
@@ -23,10 +24,15 @@ NINETY = (0.05, 0.5, 0.95)
 Look = tuple[str, dict[str, str]]
 
 
+@exhibit(
+    "Forecast",
+    "Forecast",
+    "The baseline. Outputs with no data of their own are the simulator's runs as they are.",
+)
 def forecast(store: Source, *, output: str | None = None) -> Figure:
     """The baseline forecast with its intervals, and the data."""
     results = Results.of(store)
-    forecast = results.forecast
+    forecast = Forecast.of(results)
     ordered = list(dict.fromkeys([*forecast.main_outputs, *forecast.outputs]))
     names = [chosen(output, ordered, "output")] if output else ordered
     first = names[0]
@@ -42,10 +48,16 @@ def forecast(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Forecast",
+    "Scenarios",
+    "Medians and 90% intervals. Each sample is run under every scenario with the same seeds, so a"
+    " difference is often clear even where the courses overlap.",
+)
 def scenarios(store: Source, *, output: str | None = None) -> Figure:
     """Each scenario's course, and its paired difference from the baseline, with 90% intervals."""
     results = Results.of(store)
-    forecast = results.forecast
+    forecast = Forecast.of(results)
     if len(forecast.scenarios) < 2:
         raise results.lacks("scenario")
     names = _outputs(forecast, output)
@@ -67,10 +79,11 @@ def scenarios(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@documented
 def overview(store: Source) -> Figure:
     """For a slide: the runs against the first series, and its forecast under each scenario."""
     results = Results.of(store)
-    forecast = results.forecast
+    forecast = Forecast.of(results)
     if (series := results.comparison.series.get(forecast.main_outputs[0])) is None:
         raise results.lacks("forecast of an observed series")
     figure, (left, right) = style.panels(2, height=2.9)
@@ -89,10 +102,16 @@ def overview(store: Source) -> Figure:
     return figure
 
 
+@exhibit(
+    "Forecast",
+    "Peak and size",
+    "Over the whole course, past and future. A peak at the last time means that the curve was "
+    "still rising.",
+)
 def peaks(store: Source, *, output: str | None = None) -> Figure:
     """When each sample peaks and how high, and the amount at the end, for each scenario."""
     results = Results.of(store)
-    forecast = results.forecast
+    forecast = Forecast.of(results)
     name = _outputs(forecast, output)[0]
     quantities, level = forecast.quantities(name), forecast.kind(name) == "level"
     figure, (both, timing, amount) = style.panels(3, columns=3, height=2.8)
@@ -112,6 +131,12 @@ def peaks(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Forecast",
+    "Backtest",
+    "Medians and 90% intervals of forecasts made with only the data up to each cut-off. The naive"
+    " forecast repeats the last period.",
+)
 def backtest(store: Source) -> Figure:
     """Forecasts from earlier cut-offs against what followed, and their scores by horizon."""
     results = Results.of(store)
@@ -139,7 +164,7 @@ def backtest(store: Source) -> Figure:
 
 
 def _draw_forecast(axes: Axes, results: Results, output: str, view: str) -> None:
-    forecast, series = results.forecast, results.comparison.series.get(output)
+    forecast, series = Forecast.of(results), results.comparison.series.get(output)
     name, total = forecast.as_reported(output), view == "total"
     times, values = (forecast.clock.times, forecast.totals(name)) if total else forecast.curve(name)
     since = forecast.origin - RECENT_PERIODS * forecast.period if view == "recent" else -np.inf
@@ -187,7 +212,7 @@ def _outputs(forecast: Forecast, output: str | None) -> list[str]:
 
 
 def _frame(axes: Axes, results: Results, name: str, *, total: bool = False) -> None:
-    forecast = results.forecast
+    forecast = Forecast.of(results)
     kind: Kind = "level" if forecast.kind(name) == "level" else "cumulative" if total else "new"
     axes.axvline(forecast.origin, color=style.INK, linestyle=":", linewidth=1, label="Last data")
     axes.set_ylabel(style.amount_label(results, name, kind, forecast.period))

@@ -8,18 +8,25 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from trajecta.pipeline.core.runs import PROPOSED, RunIds
+from trajecta.pipeline.calibration.method import method_class
+from trajecta.pipeline.core.runs import PROPOSED, RunIds, firsts
 from trajecta.pipeline.observations.series import Series
 from trajecta.pipeline.plotting import style
+from trajecta.pipeline.plotting.exhibits import exhibit
+from trajecta.pipeline.plotting.maps import colour_bar
 from trajecta.pipeline.results.view import Results, Source, at_every_time, thinned
 
 MOST_RUNS = 120
 MOST_PANELS = 6
 MOST_DOTS = 5000
 FEWEST_REPLICATES = 5
-LAST_WAVE = "Runs of the last wave"
 
 
+@exhibit(
+    "Runs and data",
+    "Trajectories",
+    "Each line is one run, as surveillance would have seen it. Any dots are the data as compared.",
+)
 def trajectories(store: Source, *, output: str | None = None) -> Figure:
     """Runs against the data: the best match of each seed, or else the closest runs."""
     results = Results.of(store)
@@ -42,6 +49,12 @@ def trajectories(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "Runs and data",
+    "Progress",
+    "Matches that share a seed are near-copies, so it is distinct seeds that count. If their line"
+    " still rises, more runs will find more.",
+)
 def progress(store: Source) -> Figure:
     """Each run's distance in the order of finishing, and the matches found so far."""
     results = Results.of(store)
@@ -63,9 +76,9 @@ def progress(store: Source) -> Figure:
     left.set(xlabel="Runs done", ylabel="Distance / tolerance\n(1 or less is a match)")
     style.log_scale(left, "y")
     matched = np.flatnonzero(misfit <= 1)
-    firsts = matched[np.unique(table.seed[runs[matched]], return_index=True)[1]]
+    new_seeds = matched[firsts(table.seed[runs[matched]])]
     for found, colour, dashes, label in (
-        (firsts, style.BLUE, "-", "Distinct seeds"),
+        (new_seeds, style.BLUE, "-", "Distinct seeds"),
         (matched, style.VERMILION, "--", "Matches"),
     ):
         so_far = np.bincount(found, minlength=len(runs)).cumsum()
@@ -75,6 +88,12 @@ def progress(store: Source) -> Figure:
     return figure
 
 
+@exhibit(
+    "Runs and data",
+    "Pareto front",
+    "No run is closer to every series than a run on the front. Matches lie below and to the left "
+    "of the dotted lines.",
+)
 def pareto_front(store: Source) -> Figure:
     """Distances from each pair of series, and the runs that no other beats on every series."""
     import moocore
@@ -105,6 +124,12 @@ def pareto_front(store: Source) -> Figure:
     return figure
 
 
+@exhibit(
+    "How the model responds",
+    "Quantile fans",
+    "How far chance alone spreads the runs, at design points from the lowest mean to the highest."
+    " Each panel has its own scale.",
+)
 def quantile_fans(store: Source, *, output: str | None = None) -> Figure:
     """Replicates and their quantiles at a few design points, in order of their means."""
     results = Results.of(store)
@@ -134,11 +159,45 @@ def quantile_fans(store: Source, *, output: str | None = None) -> Figure:
     return figure
 
 
+@exhibit(
+    "How the model responds",
+    "Spread over the grid",
+    "The runs with the earliest, a middling and the latest peak.",
+)
+def grid_spread(store: Source) -> Figure:
+    """Where the infected are over time, in a few runs of a simulator that has a grid."""
+    results = Results.of(store)
+    snapshots = results.group("snapshots").load()
+    pictures, times = snapshots["infected"].to_numpy(), snapshots["time"].to_numpy()
+    columns = len(pictures)
+    figure, panels = style.panels((len(times) + 1) * columns, columns=columns, height=1.35)
+    top = max(np.quantile(pictures, 0.999), 1)
+    for column, run in enumerate(snapshots["run"].to_numpy()):
+        curves, *cells = panels[column::columns]
+        for k, name in enumerate(list(results.runs.outputs)[: len(style.DASHES)]):
+            values = results.runs.trajectories(name, np.array([run]))[0]
+            dashes, colour = style.DASHES[k], style.PALETTE[k]
+            curves.plot(results.runs.times, values, dashes, color=colour, label=name)
+        curves.set_ylabel("Agents")
+        style.title(curves, f"Run {run}")
+        style.time_axis(curves.xaxis, results, ticks=4)
+        for axes, picture, time in zip(cells, pictures[column], times, strict=True):
+            mesh = axes.pcolormesh(picture, cmap=style.SHADES, vmin=0, vmax=top)
+            axes.set(xticks=[], yticks=[], aspect="equal")
+            style.title(axes, f"Time {time:g}")
+    colour_bar(mesh, panels, "Infected agents in a cell", extend="max")
+    style.legend(figure)
+    return figure
+
+
 def _draw_output(axes: Axes, results: Results, name: str) -> None:
-    table, later = results.runs, _last_wave(results)
+    table, later = results.runs, _last_stage(results)
     layers = [(results.done, style.BLUE, "Runs")]
     if len(later):
-        layers = [(results.done, style.GREY, "All runs (a sample)"), (later, style.BLUE, LAST_WAVE)]
+        layers = [
+            (results.done, style.GREY, "All runs (a sample)"),
+            (later, style.BLUE, _last_label(results)),
+        ]
     for runs, colour, label in layers:
         values = table.trajectories(name, thinned(runs, MOST_RUNS))
         style.strands(axes, table.times, values, colour, label)
@@ -161,16 +220,24 @@ def draw_series(axes: Axes, results: Results, series: Series) -> None:
         style.widen_scale(axes, np.append(rows, series.values))
 
 
-def _last_wave(results: Results) -> RunIds:
+def _last_stage(results: Results) -> RunIds:
     stages = results.runs.stage[results.done]
     last = np.flatnonzero(stages == max(stages.max(), 1))
-    return results.done[last if results.method == "history" else last[:0]]
+    return results.done[last if _last_label(results) else last[:0]]
+
+
+def _last_label(results: Results) -> str:
+    return method_class(results.method).LAST_STAGE
 
 
 def _best(results: Results) -> tuple[RunIds, str, str]:
-    if results.judged_by_matches and len(results.distinct_matches):
-        return thinned(results.distinct_matches, MOST_RUNS), style.BLUE, "Matches, one per seed"
-    if len(later := _last_wave(results)):
-        return thinned(later, MOST_RUNS), style.BLUE, LAST_WAVE
+    if results.judged_by_matches and len(results.matching.best_of_each_seed()):
+        return (
+            thinned(results.matching.best_of_each_seed(), MOST_RUNS),
+            style.BLUE,
+            "Matches, one per seed",
+        )
+    if len(later := _last_stage(results)):
+        return thinned(later, MOST_RUNS), style.BLUE, _last_label(results)
     label = "Closest runs" + " (none matches)" * results.judged_by_matches
     return results.matching.closest(10), style.ORANGE, label

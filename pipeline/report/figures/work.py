@@ -7,12 +7,18 @@ from matplotlib.figure import Figure
 
 from trajecta.pipeline.core.runs import Array, Status
 from trajecta.pipeline.plotting import style
+from trajecta.pipeline.plotting.exhibits import exhibit
 from trajecta.pipeline.results.status import AWAY_SECONDS
 from trajecta.pipeline.results.view import Results, Source
 
 SLICES = 120
 
 
+@exhibit(
+    "Workers and failures",
+    "Worker use",
+    "Calibration runs only. Stretches of over ten minutes with no run are cut out.",
+)
 def worker_use(store: Source) -> Figure:
     """How many workers were simulating over time, and how long runs took."""
     results = Results.of(store)

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 
 from trajecta.pipeline.core.runs import Array, Status
 from trajecta.pipeline.plotting import style
+from trajecta.pipeline.plotting.exhibits import exhibit
 from trajecta.pipeline.results.view import Results, Source, chosen, thinned
 
 MOST_PARAMETERS = 6
@@ -28,6 +29,12 @@ class Cloud:
     marker: str = "."
 
 
+@exhibit(
+    "Parameters",
+    "Points run",
+    "Up to six parameters. A search's matches show where it found them, and are not a sample from"
+    " the posterior.",
+)
 def parameter_pairs(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     """The points run, those that match, and those that failed."""
     results = Results.of(store)
@@ -36,7 +43,7 @@ def parameter_pairs(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     groups = [("Runs", style.GREY if results.judged_by_matches else "dimgrey", results.done, ".")]
     groups += [("Failed", style.VERMILION, results.runs.having(Status.FAILED), "x")]
     if results.judged_by_matches:
-        groups += [("Matches, one per seed", style.BLUE, results.distinct_matches, ".")]
+        groups += [("Matches, one per seed", style.BLUE, results.matching.best_of_each_seed(), ".")]
     clouds = [
         Cloud(label, colour, results.space.columns(results.runs.x[runs]), marker)
         for label, colour, runs, marker in groups
@@ -45,6 +52,12 @@ def parameter_pairs(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     return scatter_pairs(results, clouds, parameters)
 
 
+@exhibit(
+    "Parameters",
+    "Posterior",
+    "Lines enclose the 50% and 90% highest-density regions. Along a ridge, the data cannot tell "
+    "one parameter's effect from the other's.",
+)
 def posterior_pairs(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     """The posterior's margins in one and two dimensions, with its 50% and 90% regions."""
     results = Results.of(store)
@@ -74,6 +87,7 @@ def posterior_pairs(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     return figure
 
 
+@exhibit("Parameters", "Priors and posteriors", "Where the two agree, the data says little.")
 def priors_and_posteriors(store: Source) -> Figure:
     """Each unknown's posterior beside its prior, the error terms included."""
     results = Results.of(store)
