@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy.special import expit, logit
 
-from trajecta.emulators.gp import Array
+if TYPE_CHECKING:  # Distances use links, and need none of the GP's libraries.
+    from trajecta.emulators.gp import Array
 
 # Gauss-Hermite quadrature against the standard normal.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)

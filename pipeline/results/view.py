@@ -141,7 +141,8 @@ class Results:
         A forecast is the exception: it remains what was forecast, whatever has happened since.
         """
         if not self.store.has(name):
-            raise NoResults(f'{self.store.path} has no "{name}" yet. {hint}'.strip())
+            ending = f"yet. {hint}" if hint else "to draw or export."
+            raise NoResults(f'{self.store.path} has no "{name}" {ending}')
         if name != "forecast" and (change := self.change_since(name)) in ("method", "data"):
             source = "by another method" if change == "method" else "from other data or ranges"
             raise NoResults(

@@ -9,10 +9,10 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from trajecta.pipeline import Campaign
+from trajecta.pipeline.calibration.method import method_class
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.space import Parameter
 from trajecta.pipeline.examples import write_example
-from trajecta.pipeline.methods import method_class
 from trajecta.pipeline.methods.bayesian import emulation, posterior
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort
 from trajecta.pipeline.methods.bayesian.emulation import Emulation

@@ -8,7 +8,7 @@ from trajecta.pipeline.calibration.summary import reduce_replicates
 from trajecta.pipeline.core.runs import fingerprints
 from trajecta.pipeline.core.seeds import FreshSeeds, nth_seeds
 from trajecta.pipeline.core.space import Parameter
-from trajecta.pipeline.matching.comparison import rescale, unscale
+from trajecta.pipeline.matching.scales import rescale, unscale
 
 
 @pytest.mark.parametrize("design", [maximin_latin_hypercube, symmetric_latin_hypercube])

@@ -11,7 +11,6 @@ from tests.campaigns import read_group, snapshot, write_campaign
 from tests.outbreaks import LAST, START, TRUTH, outbreak
 from trajecta.pipeline import Campaign, InputError, read_status, write_report
 from trajecta.pipeline.report import figures, page
-from trajecta.pipeline.report.contents import SECTIONS, Exhibit
 from trajecta.pipeline.report.verdict import verdict
 from trajecta.pipeline.results.view import Results
 from trajecta.pipeline.store.metadata import read_metadata, update_metadata
@@ -86,7 +85,7 @@ def test_a_figure_shows_the_stored_numbers_at_the_right_dates(store):
 
 def test_the_pareto_front_holds_the_runs_that_none_beats(store):
     results = Results(store)
-    distances = results.scores.distances[results.done]
+    distances = results.matching.distances[results.done]
     unbeaten = [a for a in distances.tolist() if not (distances < a).all(axis=1).any()]
     lines = {line.get_label(): line for line in figures.pareto_front(store).axes[0].lines}
     assert lines["Pareto front"].get_xydata().tolist() == sorted(unbeaten)
@@ -130,8 +129,7 @@ def test_one_broken_figure_does_not_cost_the_page(store, tmp_path, monkeypatch, 
     copy = shutil.copytree(store, tmp_path / store.name)
     attributes = read_metadata(copy / "backtest")["attributes"]
     update_metadata(copy / "backtest", attributes={"warnings": attributes["warnings"]})
-    exhibits = [Exhibit("Backtest", figures.backtest, ""), *SECTIONS["Workers and failures"]]
-    monkeypatch.setattr(page, "SECTIONS", {"Forecast": exhibits})
+    monkeypatch.setattr(page, "EVERY_METHODS", (figures.backtest, figures.worker_use))
     text = write_report(copy).read_text()
     assert text.count("could not be drawn") == text.count("data:image/png") == 1
     assert 'The figure "Backtest" could not be drawn' in capsys.readouterr().err
