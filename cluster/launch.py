@@ -10,8 +10,7 @@ from trajecta.cluster.errors import ClusterInputError
 from trajecta.cluster.runsize import RunSize
 
 LOGIN_HOST = "TRAJECTA_LOGIN_HOST"
-# A worker holds two connections, and a third now and then. Its replacement may overlap with it.
-FILES_PER_WORKER, OTHER_FILES = 4, 200
+FILES_PER_WORKER, OTHER_FILES = 3, 32
 
 
 def group_command(
@@ -30,18 +29,17 @@ def group_command(
 def allow_open_files(workers: int) -> None:
     """Raise this process's limit to what a scheduler with so many workers needs, or refuse."""
     needed = FILES_PER_WORKER * workers + OTHER_FILES
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft == resource.RLIM_INFINITY or soft >= needed:
-        return
-    try:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
-    except (ValueError, OSError):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    soft, hard = (2 * needed if each == resource.RLIM_INFINITY else each for each in limits)
+    if soft < min(2 * needed, hard):  # with room for replacements that overlap with their workers
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(2 * needed, hard), limits[1]))
+    if hard < needed:
         most = max(hard - OTHER_FILES, 0) // FILES_PER_WORKER
         raise ClusterInputError(
             f"cluster.workers: {workers:,} workers need {needed} open files in the driver, and "
             f"this machine allows {hard} (ulimit -Hn). Have that limit raised, or use at most "
             f"{most} workers."
-        ) from None
+        )
 
 
 def _own_import_folders() -> list[str]:

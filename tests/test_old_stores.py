@@ -33,3 +33,10 @@ def test_an_old_store_opens_and_resumes(version, tmp_path, client):
     expected = np.round(100 * runs["x"].values) * np.arange(1, 7) + runs["seed"].values[:, None] % 5
     np.testing.assert_array_equal(runs["cases"], expected)
     assert runs.sizes["run"] == 20
+
+
+def test_a_damaged_store_of_the_first_release_is_repaired(tmp_path, client):
+    shutil.copytree(Path(__file__).parent / "stores/format-1", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "old.zarr/runs/status/c.0").write_bytes(b"cut")
+    Campaign.from_file(tmp_path / "old.toml").run(client, quiet=True)
+    assert read_status(tmp_path / "old.zarr").done == 14

@@ -16,7 +16,7 @@ from trajecta.cluster.errors import ClusterError
 from trajecta.cluster.slurm import commands
 from trajecta.cluster.slurm.replies import NoRoom, SlurmError
 
-SCRIPT, IDLE_COUNT = "driver.sh", "driver-idle-jobs"
+SCRIPT, IDLE_COUNT, LATEST = "driver.sh", "driver-idle-jobs", "driver-job"
 AFTER_THE_LAST = "--dependency=singleton"
 IDLE_JOBS = 5
 LONGEST_RUN_JOBS = "TRAJECTA_LONGEST_RUN_JOBS"
@@ -39,6 +39,7 @@ def relay(command: Sequence[str], *, directory: Path, progress: Callable[[], obj
     for number in (signal.SIGUSR1, signal.SIGTERM):
         signal.signal(number, lambda number, _: received.add(number))
     _say(f"Job {os.environ.get('SLURM_JOB_ID')} starts on {socket.gethostname()}.")
+    (directory / LATEST).write_text(job_in_chain())
     before, handed_on = progress(), False
     # Some sites warn every process of a job, and the warning would kill the driver outright.
     with subprocess.Popen(
@@ -82,6 +83,7 @@ def _hand_on(driver: subprocess.Popen[bytes], directory: Path, stopped: Callable
     text = (directory / SCRIPT).read_text(errors="surrogateescape")
     name, own = commands.job_name(directory, "driver"), os.environ.get("SLURM_JOB_ID", "")
     complaint, refusals = "", 0
+    workers: list[str] = []
     while not stopped() and driver.poll() != 0:
         try:
             # Said again here, where it wins over a dependency among the user's directives.
@@ -90,7 +92,12 @@ def _hand_on(driver: subprocess.Popen[bytes], directory: Path, stopped: Callable
             if complaint != (complaint := str(error)):
                 _say(f"No next job could be queued yet: {error}.")
             refusals += driver.poll() is not None
-            if refusals > 1 and _requeue(own, directory, make_room=isinstance(error, NoRoom)):
+            with suppress(SlurmError):
+                workers = commands.queue(commands.job_name(directory, "worker")).live
+            # Frozen and requeued meanwhile, we would be acting on our successor's jobs.
+            if (directory / LATEST).read_text() != job_in_chain():
+                return False
+            if refusals > 1 and _requeue(own, workers[:1] if isinstance(error, NoRoom) else []):
                 return True
             time.sleep(RETRY_SECONDS)
             continue
@@ -102,15 +109,14 @@ def _hand_on(driver: subprocess.Popen[bytes], directory: Path, stopped: Callable
     return False
 
 
-def _requeue(own: str, directory: Path, *, make_room: bool) -> bool:
+def _requeue(own: str, or_cancel: list[str]) -> bool:
     try:
         _say(f"The time limit is near. Job {own} goes back in the queue, and will carry on.")
         commands.requeue(own)
     except ClusterError as error:
         _say(f"It cannot: {error}.")
         with suppress(SlurmError):
-            if make_room:
-                commands.cancel(commands.queue(commands.job_name(directory, "worker")).live[:1])
+            commands.cancel(or_cancel)
         return False
     return True
 

@@ -71,6 +71,11 @@ class JobSettings(ClusterSettings, Request):
     def at_site(self) -> Self:
         """With the keys of ``jobqueue.yaml``. Lists are joined, and otherwise ours win."""
         site, ours = read_site().keys, self.model_dump(exclude_unset=True, exclude_none=True)
+        # The file's cores and memory describe one job, and neither suits a job of another size.
+        if "memory" in ours:
+            site.pop("cores", None)
+        elif "cores" in ours and {"cores", "memory"} <= site.keys():
+            site["memory"] = site["memory"] * self.cores // site["cores"]
         joined = {key: (*site[key], *ours.get(key, ())) for key in _LISTS if key in site}
         try:
             return self.model_validate(site | ours | joined)
@@ -86,6 +91,8 @@ class JobSettings(ClusterSettings, Request):
             for key, value in site.keys.items()
             if key in self.model_fields_set and key not in _LISTS and getattr(self, key) != value
         ]
+        if self.memory and "cores" in site.keys.keys() - self.model_fields_set:
+            replaced.append("cores (cluster.memory is for a job of cluster.cores)")
         return [*site.unused, *replaced]
 
     def driver_defaults(self) -> Request:

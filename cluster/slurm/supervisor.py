@@ -68,7 +68,7 @@ class Supervisor:
         self._failed_rounds = 0
         self._last_failure = ("", "")  # the job's id, and what became of it
         self._complaint = ""
-        self._last_answer = self._last_hope = time.monotonic()
+        self._last_answer = self._last_hope = self._began = self._submitted_at = time.monotonic()
 
     def tend(self) -> str:
         """Do what is due, and return why workers are awaited."""
@@ -151,13 +151,20 @@ class Supervisor:
         for id_ in queue.jobs.keys() - self._listed - self._pool.finishing:
             self._adopt(id_)
         self._listed |= queue.jobs.keys()
-        if not queue.unread:
-            self._submitter.unnamed = 0
-            self._pool.finishing &= frozenset(queue.live)
+        self._forget_unlisted(queue)
         self._count(self._drop_ended(queue))
         self._shorten_jobs()
         # These are an earlier driver's, or ours that will bring no worker.
         commands.cancel(set(queue.live) - self._jobs.keys() - self._pool.finishing)
+
+    def _forget_unlisted(self, queue: Queue) -> None:
+        """Jobs known only by hearsay. If a line was not read they may exist, but not for ever."""
+        now = time.monotonic()
+        if not queue.unread or now > self._submitted_at + self._settings.start_timeout:
+            self._submitter.unnamed = 0
+        unsure = queue.unread and now < self._began + (self._pool.lifetime or 0)
+        unlisted = self._pool.finishing - queue.jobs.keys() if unsure else frozenset()
+        self._pool.finishing = unlisted | self._pool.finishing.intersection(queue.live)
 
     def _drop_ended(self, queue: Queue) -> list[tuple[str, str]]:
         """Bring each job up to date, and give the failures."""
@@ -250,6 +257,7 @@ class Supervisor:
         if self._missing() <= 0 or time.monotonic() < self._submit_after or hopeless:
             return
         self._tenure.verify()
+        self._submitted_at = time.monotonic()
         try:
             for id_ in self._submitter.submit(self._missing()):
                 self._jobs[id_] = Job()

@@ -17,7 +17,7 @@ from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.calibration.snapshots import save_snapshots
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.console import Console
-from trajecta.pipeline.core.errors import CampaignError, InputError
+from trajecta.pipeline.core.errors import CampaignError, InputError, StoreDamagedError
 from trajecta.pipeline.core.interrupts import stoppable, uninterrupted
 from trajecta.pipeline.core.runs import Status
 from trajecta.pipeline.core.text import counted
@@ -71,15 +71,16 @@ def open_session(
         if host:  # This lock is no licence for a driver that lost the main one.
             host.writer.lock.verify()
         study = _make_or_adopt(study, lock, widen=widen)
-        store = _writer(lock)
+        store = StoreWriter(lock)
         runs, repairs = store.run_writer()
+        _record_bases(store)
         for text in (*study.warnings, *repairs):
             console.warn(text)
         with contextlib.closing(
             Session(study, store, runs, console, client=client, host=host)
         ) as session:
             _bring_runs_up_to_date(session, runs, retry_failed=retry_failed)
-            store.set_attributes(**_provenance(study))
+            store.set_attributes(**_provenance(study), findings=None)
             if study.comparison:
                 store.save("observations", study.comparison.to_dataset())
                 session.publish_matches()
@@ -103,7 +104,7 @@ def open_calibrated(
     """A session for adding to a store. Its record of the last calibration is left as it is."""
     Store(path)  # Refuses a store that is missing before anything is put beside it.
     with stoppable(), locked(path) as lock:
-        store = _writer(lock)
+        _record_bases(store := StoreWriter(lock))
         study = adopt(study, store)
         for text in study.warnings:
             console.warn(text)
@@ -118,25 +119,27 @@ def calibrate(session: Session, runs: RunWriter) -> dict[str, Any]:
     from trajecta.pipeline.calibration.driver import Driver  # imports Dask
 
     study = session.study
-    session.writer.set_attributes(findings=None)
     method = session.method(study, session.context)
     Driver(session, runs, study.model).run(method)
     if len(runs.replicates()):
         session.context.summary()
     save_snapshots(study, session.writer, runs)
     findings = asdict(method.conclude())
-    session.writer.set_basis(method.GROUPS, session.context.basis())
+    basis, bases = session.context.basis(), Results(session.writer.path).bases
+    theirs = {group for group, each in bases.items() if each.method not in ("", basis.method)}
+    session.writer.set_basis(set(method.GROUPS) - theirs, basis)
     findings["notices"] = session.console.warnings
     session.writer.set_attributes(findings=findings)
     return findings
 
 
-def _writer(lock: StoreLock) -> StoreWriter:
+def _record_bases(writer: StoreWriter) -> None:
     """Release 0.1.0 did not record what results rest on, so it is inferred before any change."""
-    writer = StoreWriter(lock)
     if "results" not in writer.attributes():
-        writer.set_attributes(results=Results(writer.path).bases)
-    return writer
+        bases = {}
+        with contextlib.suppress(StoreDamagedError):  # Then all are stale, and are made again.
+            bases = Results(writer.path).bases
+        writer.set_attributes(results=bases)
 
 
 def _make_or_adopt(study: Study, lock: StoreLock, *, widen: bool) -> Study:

@@ -92,7 +92,7 @@ class Method(ABC):
 
     Settings: ClassVar[type[MethodSettings]] = MethodSettings
     GROUPS: ClassVar[tuple[str, ...]] = ()
-    """The top-level groups that it may save. Concluding vouches for all of them that exist."""
+    """The top-level groups that it may save. Concluding vouches for those that it has made."""
     TABLES: ClassVar[Mapping[str, Export]] = {}
     """What it adds to ``trajecta export --what``."""
     JUDGED_BY_MATCHES: ClassVar[bool] = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from trajecta.pipeline.forecast.scoring import verdicts
 from trajecta.pipeline.forecast.stored import Forecast
 from trajecta.pipeline.results import status_text
 from trajecta.pipeline.results.status import CampaignStatus
-from trajecta.pipeline.results.view import Results
+from trajecta.pipeline.results.view import NoResults, Results
 
 
 def verdict(results: Results, status: CampaignStatus) -> Verdict:
@@ -36,9 +37,10 @@ def verdict(results: Results, status: CampaignStatus) -> Verdict:
 def _outcome(results: Results, status: CampaignStatus) -> Verdict:
     if not len(results.done):
         return Verdict("bad", "No run has given a result.")
-    if status.state != "finished" and not results.judged_by_matches:
-        return Verdict("caution", "Results of an earlier run of the campaign may be shown.")
-    return method_class(results.method).verdict(results)
+    if status.state == "finished" or results.judged_by_matches:
+        with contextlib.suppress(NoResults):
+            return method_class(results.method).verdict(results)
+    return Verdict("caution", "Results of an earlier run of the campaign may be shown.")
 
 
 def _lines(results: Results, status: CampaignStatus) -> Iterator[str]:

@@ -132,8 +132,9 @@ class Results:
 
     def change_since(self, group: str) -> Change:
         """What has changed since a group was made, if anything."""
-        basis = self.bases.get(group.partition("/")[0])
-        return basis.change_to(self.basis) if basis else ""
+        if (top := group.partition("/")[0]) in NO_RESULTS:
+            return ""
+        return self.bases[top].change_to(self.basis) if top in self.bases else "data"
 
     def group(self, name: str, hint: str = "") -> xr.Dataset:
         """A group, read lazily. Raises InputError if it is stale, or with ``hint`` if it is absent.
@@ -184,7 +185,9 @@ class Results:
         for group in set(self.children("")) - NO_RESULTS:
             about = self.store.attributes(group)
             maker = about.get("method", self.method if group in own else "")
-            bases[group] = self.basis._replace(method=maker)
+            # An unfinished campaign may hold what was made before its data changed.
+            runs = len(self.done) if self.root.get("findings") else -1
+            bases[group] = self.basis._replace(method=maker, runs=runs)
             if group == "forecast":
                 then = digest(len(self.done), self.method, as_json(self.comparison))[:16]
                 same = about["basis"] == then

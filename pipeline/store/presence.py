@@ -58,9 +58,10 @@ def live_driver(store: Path, *, patience: float | None = None) -> Record | None:
         age = time.time() - latest["beat"]
         if _is_here(latest):
             state = _process_state(latest)
-            if state in (None, psutil.STATUS_ZOMBIE):
+            # A live process can be hidden from us, or seem another after the clock has been set.
+            if state == psutil.STATUS_ZOMBIE or (state is None and age > 2.5 * BEAT_SECONDS):
                 return None
-            if state != psutil.STATUS_STOPPED and age < GLANCE_SECONDS:
+            if state not in (None, psutil.STATUS_STOPPED) and age < GLANCE_SECONDS:
                 return latest
         if latest != first:
             return latest

@@ -80,4 +80,4 @@ def test_a_low_limit_on_open_files_is_raised(tmp_path):
 def test_a_hard_limit_that_is_too_low_is_refused_with_the_number_needed(tmp_path):
     done = under_limit("-n", 1024, "check", write_campaign(tmp_path), "--set=cluster.workers=1000")
     assert done.returncode == 2
-    assert "need 4200 open files" in done.stderr
+    assert "need 3032 open files" in done.stderr

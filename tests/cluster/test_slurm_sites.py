@@ -8,7 +8,7 @@ import pytest
 
 from tests.campaigns import assert_runs_are_true, trajecta, write_campaign
 from tests.cluster.support import queued, slurm_says, wait_for
-from trajecta.cluster import KINDS, connect, describe
+from trajecta.cluster import KINDS, Tenure, connect, describe
 from trajecta.cluster.slurm.commands import job_name
 
 pytestmark = [pytest.mark.slurm, pytest.mark.usefixtures("slurm")]
@@ -37,7 +37,7 @@ def test_jobqueue_yaml_is_honoured_and_what_is_not_used_is_named(tmp_path, monke
     keys = {"workers": 2, "cores": 2, "prologue": "export BOTH=$FROM_SITE", "dashboard": 0}
     settings = KINDS["slurm"](**keys)
     script, _, unused = describe(settings, name="t", directory=tmp_path).partition("Not used")
-    for line in ("#!/bin/bash -l", "-p debug", "-t 00:20:00", "--cpus-per-task=2", "--mem=3072M"):
+    for line in ("#!/bin/bash -l", "-p debug", "-t 00:20:00", "--cpus-per-task=2", "--mem=1536M"):
         assert f"{line}\n" in script
     assert "--nice=7" in script
     assert "-n 1" not in script
@@ -45,7 +45,8 @@ def test_jobqueue_yaml_is_honoured_and_what_is_not_used_is_named(tmp_path, monke
     for key in ("-o elsewhere.log", "log-directory", "worker-extra-args", "cluster.cores is used"):
         assert key in unused
     assert unused.count(";") == 3
-    assert settings.at_site().run_memory < 1.5 * 2**30
+    assert settings.at_site().run_memory < 0.75 * 2**30
+    assert KINDS["slurm"](memory="4G").at_site().run_memory > 3 * 2**30
     with connect(settings, name="t", directory=tmp_path) as pool:
         assert pool.client.submit(os.getenv, "BOTH").result() == "yes"
         assert pool.client.submit(os.getenv, "TMPDIR").result().startswith(str(tmp_path / "fast"))
@@ -91,3 +92,25 @@ def test_replies_that_cannot_be_read_do_not_end_a_campaign(tmp_path, garbling, c
     assert assert_runs_are_true(file.with_suffix(".zarr")).sizes["run"] == 24
     assert len(queued(name, "all")) == 2
     wait_for(lambda: not queued(name))
+
+
+def test_a_lost_submission_and_a_dead_spared_job_are_not_awaited_behind_a_banner(
+    tmp_path, garbling
+):
+    garbling("squeue", "sed -n 'p; $a2027-01-05: maintenance'")
+    spared = slurm_says(
+        "sbatch", "--parsable", f"-J{job_name(tmp_path, 'worker')}", "-o/dev/null", "--wrap=false"
+    )
+    real, lost = shutil.which("sbatch"), tmp_path / "lost"
+    (wrapper := tmp_path / "bin" / "sbatch").write_text(
+        f'#!/bin/sh\n[ "$1" = --test-only ] || [ -e {lost} ] && exec {real} "$@"\n'
+        f"touch {lost}; echo Socket timed out on send/recv operation >&2; exit 1\n"
+    )
+    wrapper.chmod(0o755)
+    settings, tenure = (
+        KINDS["slurm"](workers=1, dashboard=0, start_timeout=30),
+        Tenure(finishing=frozenset(spared)),
+    )
+    with connect(settings, name="t", directory=tmp_path, tenure=tenure) as pool:
+        wait_for(lambda: pool.poll() or (pool.slots() and not pool.finishing))
+    assert lost.exists()

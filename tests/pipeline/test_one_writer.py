@@ -214,3 +214,10 @@ def test_a_driver_that_has_lost_its_cluster_gives_the_store_up(store):
         assert "given the store up: Unable to contact" in last_driver(store)
         fill(store, 11)
         assert not lock.lease.holds()
+
+
+def test_a_live_driver_whose_process_cannot_be_seen_keeps_the_store(store, monkeypatch):
+    """As under hidepid, or once the clock has been set."""
+    monkeypatch.setattr(presence, "_process_state", lambda _: None)
+    with StoreLock(store), pytest.raises(InputError, match="in use"):
+        fill(store, 11)
