@@ -35,7 +35,7 @@ KEYS = {
     "cluster.cores": 2,
     "cluster.retries": 1000,
 }
-MEAN_PAUSE, LONGEST_FAULT = 4.0, 45.0
+MEAN_PAUSE, LONGEST_FAULT = 5.0, 45.0
 # A driver that is this quiet gets a successor, as from a user who has looked at the status.
 QUIET_SECONDS = 5.0
 
@@ -91,12 +91,15 @@ class Soak:
         self._harmed: set[str] = set()
         self._started = 0.0
 
-    def strike(self) -> None:
+    def strike(self) -> bool:
         faults = [getattr(self, name) for name in dir(self) if name.startswith("fault_")]
         fault = faults[self.rng.integers(len(faults))]
         with contextlib.suppress(AssertionError, LookupError):  # Its target is not there.
             fault()
             self.struck[fault.__doc__] += 1
+            print(self.struck.total(), fault.__doc__, len(self.ledger.runs), file=sys.stderr)
+            return True
+        return False
 
     def fault_freeze_driver(self) -> None:
         """Driver frozen"""
@@ -234,8 +237,7 @@ def main() -> None:
         soak = Soak(nodes, options.seed)
         soak.carry_on(20)
         while soak.struck.total() < options.faults:
-            soak.strike()
-            soak.carry_on(soak.rng.exponential(MEAN_PAUSE))
+            soak.carry_on(soak.rng.exponential(MEAN_PAUSE) if soak.strike() else 0.1)
         soak.finish()
         ledger, table = soak.ledger, Store(nodes.disk / STORE).runs()
         begun, late = ledger.starts()
