@@ -24,10 +24,11 @@ test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # Needs root: starts real SLURMs, the system's and then 24.11. The tests mostly wait, so several run at once.
-SLURM_TESTS := $(BIN)/python -m pytest -m slurm --numprocesses 6 --dist worksteal tests/cluster
+SLURM_TESTS := $(BIN)/python -m pytest -m slurm --numprocesses 8 --dist worksteal tests/cluster
 test-slurm: install
 	tests/multi-node-slurm install
-	hash mpicc || apt-get install -y -qq --no-install-recommends openmpi-bin libopenmpi-dev
+	hash mpicc || { apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+		apt-get install -y -qq --no-install-recommends openmpi-bin libopenmpi-dev; }
 	$(SLURM_TESTS)
 	newer=$$(tests/newer-slurm) && eval "$$newer" && $(SLURM_TESTS)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from tests.campaigns import COMMAND
 
 SCRIPT = Path(__file__).parents[1] / "multi-node-slurm"
+PACKAGES = ("cluster", "emulators", "pipeline", "simulators")
 NODES = ("node1", "node2", "node3")
 
 
@@ -18,7 +19,9 @@ class Nodes:
     """``options`` are the script's MULTI_SLURM_ variables, in lower case and without the prefix."""
 
     def __init__(self, folder, *, keep=(), **options):
-        seen = (sys.base_prefix, SCRIPT.parents[1], sys.prefix, *keep)
+        # Not the checkout itself, which may be closed to the user.
+        source = (SCRIPT.parents[1] / name for name in PACKAGES)
+        seen = (sys.base_prefix, sys.prefix, *source, *keep)
         options = {"dir": folder, "keep": ":".join(map(str, seen)), "timeout": 20} | options
         self.env = os.environ | {f"MULTI_SLURM_{k.upper()}": str(v) for k, v in options.items()}
         self.env.pop("NUMBA_CACHE_DIR", None)

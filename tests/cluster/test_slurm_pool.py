@@ -140,3 +140,11 @@ def test_a_job_that_slurm_will_never_start_ends_the_wait(tmp_path):
         slurm_says("scontrol", "update", "PartitionName=shrinks", "MaxTime=1")
         with pytest.raises(ClusterInputError, match=r"never start.*PartitionTimeLimit"):
             wait_for(pool.poll)
+
+
+def test_a_thousand_jobs_take_one_call_and_all_go_again(tmp_path):
+    name = job_name(tmp_path, "worker")
+    with connect(settings(workers=1000, directives="--hold"), name="t", directory=tmp_path) as pool:
+        wait_for(lambda: pool.poll() or "1000 jobs pending" in pool.note)
+        assert len(queued(name)) == 1  # squeue gives a waiting array one line
+    assert not queued(name)
