@@ -14,6 +14,7 @@ from tests.campaigns import COMMAND, assert_runs_are_true, read_group, snapshot,
 from tests.cluster.nodes import NODES, several_nodes
 from tests.cluster.programs import build, write_program_campaign
 from tests.cluster.support import wait_for
+from trajecta.pipeline.store.reader import Store
 
 pytestmark = [pytest.mark.slurm, pytest.mark.timeout(900)]
 
@@ -315,7 +316,7 @@ def test_runs_that_call_srun_each_take_their_share_of_the_job(site):
 
 
 def test_chicagos_real_data_is_searched_across_a_handover_and_a_nodes_death(site, real_data):
-    data = real_data("chicago_covid_daily.csv")
+    data = real_data("chicago_covid_daily.csv").resolve()
     nodes = site(keep=[data.parent])
     assert nodes.trajecta("init", "chicago").returncode == 0
     keys = {
@@ -336,7 +337,7 @@ def test_chicagos_real_data_is_searched_across_a_handover_and_a_nodes_death(site
 
     def working_driver(other_than=None):
         driver = nodes.driver("chicago.zarr")
-        working = driver.get("activity", {}).get("running")
+        working = driver.get("activity", {}).get("workers")
         return working and driver["token"] != other_than and driver
 
     do("submit", *campaign)
@@ -345,7 +346,8 @@ def test_chicagos_real_data_is_searched_across_a_handover_and_a_nodes_death(site
     second = wait_for(lambda: working_driver(first["token"]))
     nodes.admin("kill", second["host"])
     assert do("status", "chicago.zarr").startswith("Stopped")
-    wait_for(lambda: not nodes.jobs(states="PENDING,RUNNING"), seconds=600, pause=1)
+    wait_for(lambda: Store(nodes.disk / "chicago.zarr").attributes()["findings"], seconds=600)
+    wait_for(lambda: not nodes.jobs(states="PENDING,RUNNING"), pause=1)
     status = json.loads(do("status", "chicago.zarr", "--json"))
     assert (status["state"], status["done"], status["failed"]) == ("finished", 1500, 0)
     assert status["distinct_seeds"] >= 10

@@ -155,14 +155,14 @@ def test_new_data_recalibrates_without_a_new_fit(quantile_folder, copy_of, clien
 
 def test_the_dynamic_method_predicts_past_the_last_observation(dynamic_folder):
     calibrated = campaign(dynamic_folder, "dynamic")
-    workspace = calibrated._reading()
-    method = method_class("dynamic")(workspace.study, workspace)
+    view = calibrated._reading()
+    method = method_class("dynamic")(view.study, view)
     x, curves = method.sample_curves(150, np.random.default_rng(0))
     assert_covers(x[:, 0], TRUTH["rate"])
     assert_covers(curves["new"][:, -1], growth(**TRUTH)[-1])
     np.testing.assert_allclose(curves["new"], [growth(*each) for each in x], rtol=0.1)
     np.testing.assert_allclose(calibrated.predict(TRUTH)["value"], growth(**TRUTH), rtol=0.02)
-    terms = workspace.store.open("emulation/new/dynamics")["term"]
+    terms = view.store.open("emulation/new/dynamics")["term"]
     assert list(terms) == ["lag 1", "lag 2", "intercept", "rate", "size"]
 
 
@@ -253,8 +253,8 @@ def test_a_method_that_cannot_use_a_prior_says_so(tmp_path):
 def test_results_of_other_settings_are_not_passed_off_as_current(dynamic_folder):
     with pytest.raises(InputError, match="Do trajecta run first"):
         campaign(dynamic_folder, "dynamic", order=1).predict(TRUTH)
-    workspace = campaign(dynamic_folder, "dynamic", lags="observed")._reading()
-    method = method_class("dynamic")(workspace.study, workspace)
+    view = campaign(dynamic_folder, "dynamic", lags="observed")._reading()
+    method = method_class("dynamic")(view.study, view)
     with pytest.raises(InputError, match="holds no posterior"):
         method.sample_points(1, np.random.default_rng(0))
 
