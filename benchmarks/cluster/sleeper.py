@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from trajecta.pipeline import Campaign
-from trajecta.pipeline.core.runs import Array
+from trajecta import pipeline  # which is lazy, so that each sandbox can import this module quickly
 
+Array = NDArray[np.float64]
 TIMES = np.array([20.0, 40.0, 60.0, 80.0, 100.0])
 
 
@@ -23,10 +24,12 @@ def outbreak(params: Mapping[str, float], seed: int, times: Array) -> dict[str, 
     return {"cases": curve * np.exp(noise)}
 
 
-def sleepy_campaign(store: Path, *, slots: int, mean_seconds: float, **tables: object) -> Campaign:
+def sleepy_campaign(
+    store: Path, *, slots: int, mean_seconds: float, **tables: object
+) -> pipeline.Campaign:
     truth = {"rate": 0.11, "peak": 52, "size": 9000, "mean_seconds": 0}
     observed = outbreak(truth, 2020, TIMES)["cases"]
-    return Campaign(
+    return pipeline.Campaign(
         store=store,
         simulator={
             "function": outbreak,
