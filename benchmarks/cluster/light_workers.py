@@ -21,7 +21,6 @@ import dask
 import numpy as np
 
 from trajecta.cluster import worker
-from trajecta.pipeline.core.runs import Array, Seeds
 from trajecta.pipeline.execution import tasks
 from trajecta.pipeline.execution.sandbox import Outcome, Package
 
@@ -39,7 +38,7 @@ class InThread:
     def __init__(self, package: Package) -> None:
         self.package = package
 
-    def run(self, x: Array, seeds: Seeds, **_: object) -> Outcome:
+    def run(self, x: np.ndarray, seeds: np.ndarray, **_: object) -> Outcome:
         model = _loaded(self.package.payload)
         values, moments = np.empty((len(x), *self.package.shape)), [time.time()]
         for point, seed, into in zip(x.tolist(), seeds.tolist(), values, strict=True):
