@@ -44,6 +44,7 @@ class CampaignTables(TypedDict, total=False):
 
     seed: int
     store: str | os.PathLike[str] | None
+    constraints: Sequence[str]
     simulator: Required[Mapping[str, Any]]
     parameters: Mapping[str, Sequence[float] | Mapping[str, Any]]
     observations: Mapping[str, Mapping[str, Any]]

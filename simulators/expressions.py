@@ -81,11 +81,16 @@ def names_in(tree: Expression) -> list[str]:
 
 def evaluate(tree: Expression, values: Mapping[str, float]) -> float:
     """The value of an expression. As in compiled code, 1/0 is infinite and 0/0 is NaN."""
+    return float(evaluate_all(tree, values))
+
+
+def evaluate_all(tree: Expression, values: Mapping[str, Any]) -> Any:
+    """`evaluate` over arrays of values, which broadcast."""
     if not isinstance(tree, Operation):
         return values[tree] if isinstance(tree, str) else tree
-    arguments = [evaluate(argument, values) for argument in tree.arguments]
+    arguments = [evaluate_all(argument, values) for argument in tree.arguments]
     with np.errstate(all="ignore"):
-        return float(_NUMPY[tree.name](*arguments))
+        return np.asarray(_NUMPY[tree.name](*arguments), dtype=np.float64)
 
 
 class _Parser:

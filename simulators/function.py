@@ -54,8 +54,42 @@ class FunctionSimulator:
         return self.function(params, seed, times)
 
 
+@dataclass(frozen=True, eq=False)
+class UserFunction:
+    name: str
+    digest: str
+    loaded: Callable[..., Any]
+    portable: Callable[..., Any]
+    """The same function, in a form that can be sent to workers."""
+
+    def simulator(self, outputs: Mapping[str, Kind]) -> FunctionSimulator:
+        return FunctionSimulator(
+            name=self.name,
+            outputs=dict(outputs),
+            branches=_branches(self.name, self.loaded),
+            digest=self.digest,
+            function=self.portable,
+        )
+
+
 def from_callable(function: Callable[..., Any], outputs: Mapping[str, Kind]) -> FunctionSimulator:
     """A simulator from a function in hand, as in a notebook."""
+    return _in_hand(function).simulator(outputs)
+
+
+def from_reference(
+    reference: str, outputs: Mapping[str, Kind], *, directory: Path
+) -> FunctionSimulator:
+    """A simulator from ``"model.py:run"`` or ``"package.module:run"``. Imports the module."""
+    return _referred_to(reference, directory).simulator(outputs)
+
+
+def user_function(given: str | Callable[..., Any], directory: Path) -> UserFunction:
+    """Any function of the user's, in hand or named as for `from_reference`."""
+    return _referred_to(given, directory) if isinstance(given, str) else _in_hand(given)
+
+
+def _in_hand(function: Callable[..., Any]) -> UserFunction:
     name = getattr(function, "__name__", type(function).__name__)
     # Under multiprocessing a script goes by this name, which workers cannot import.
     if (script := sys.modules["__main__"]).__name__ == "__mp_main__":
@@ -68,19 +102,10 @@ def from_callable(function: Callable[..., Any], outputs: Mapping[str, Kind]) -> 
             f"{name} cannot be sent to workers ({error}). "
             "Open files and connections inside the function."
         ) from None
-    return FunctionSimulator(
-        name=name,
-        outputs=dict(outputs),
-        branches=_branches(name, function),
-        digest=digest_of(pickled, _module_text(function)),
-        function=function,
-    )
+    return UserFunction(name, digest_of(pickled, _module_text(function)), function, function)
 
 
-def from_reference(
-    reference: str, outputs: Mapping[str, Kind], *, directory: Path
-) -> FunctionSimulator:
-    """A simulator from ``"model.py:run"`` or ``"package.module:run"``. Imports the module."""
+def _referred_to(reference: str, directory: Path) -> UserFunction:
     place, _, attribute = reference.rpartition(":")
     is_module = all(part.isidentifier() for part in place.split("."))
     if not (attribute.isidentifier() and (place.endswith(".py") or is_module)):
@@ -99,15 +124,9 @@ def from_reference(
     else:
         local = locate(place, directory)
         imported = _Imported(place, attribute, gather(place, local, directory) if local else None)
-    name = f"{place}:{attribute}"
     function = _load(place, imported)
-    return FunctionSimulator(
-        name=name,
-        outputs=dict(outputs),
-        branches=_branches(name, function),
-        digest=imported.sources.digest if imported.sources else _installed_digest(place),
-        function=imported,
-    )
+    digest = imported.sources.digest if imported.sources else _installed_digest(place)
+    return UserFunction(f"{place}:{attribute}", digest, function, imported)
 
 
 def _module_name(path: Path) -> str:

@@ -28,9 +28,9 @@ from trajecta.emulators.dynamic import DynamicEvidence
 from trajecta.emulators.gp import Array, Cholesky, Kernel
 from trajecta.emulators.quantile import Hyperparameters, QuantileEmulator, Weights
 from trajecta.emulators.sampling import TargetDensity, Uniform, advance, sample, warm_up
-from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.bayesian.emulation import HYPERPARAMETER_EFFORT
 from trajecta.pipeline.methods.bayesian.posterior import AUTOMATIC_DRAWS, PARTICLES, TRIES
+from trajecta.pipeline.methods.posterior.diagnostics import Convergence
 
 Likelihood = Callable[[Array], float]
 SWEEPS = 10

@@ -11,7 +11,7 @@ import numpy as np
 from trajecta import cluster
 from trajecta.pipeline.calibration.lifecycle import adopted, existing_store
 from trajecta.pipeline.calibration.method import method_class
-from trajecta.pipeline.config.study import Study
+from trajecta.pipeline.config.study import Study, middles
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Status
 from trajecta.pipeline.core.seeds import nth_seeds
@@ -68,7 +68,7 @@ def check(study: Study, store: Path) -> Check:
 def _try_runs(study: Study, model: BoundModel) -> tuple[float, list[str]]:
     """The seconds that a run takes in the middle of the ranges, and any doubts about its seed."""
     package = Package.under(study.settings.cluster, model)
-    x = study.space.from_unit(np.full((1, len(study.space)), 0.5))
+    x = np.array([list(middles(study.space).values())])
     seed, *others = nth_seeds(study.settings.seed, np.arange(1 + OTHER_SEEDS))
 
     def attempt(sandbox: Sandbox, seed: int) -> Outcome:

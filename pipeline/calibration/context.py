@@ -45,7 +45,7 @@ class CampaignView:
     @cached_property
     def matching(self) -> Matching:
         """Each run's distances from the data, kept up to date by the driver."""
-        matching = Matching(self.study.comparison, self.runs)
+        matching = Matching(self.study.comparison, self.runs, self.study.space)
         matching.update(self.runs.having(Status.DONE))
         return matching
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from trajecta.pipeline.calibration.context import MethodContext
 from trajecta.pipeline.config.design import SeedPolicy
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.runs import DESIGN, Array, Jobs, fingerprints, firsts
+
+MOST_AT_ONCE = 2**20
 
 
 def design_jobs(
@@ -45,7 +49,7 @@ def design_size(study: Study, *, points: int, replicates: int) -> int:
 def design_points(study: Study, context: MethodContext, points: int) -> Array:
     """A design of that size, built on the stored one if there is any: no run is wasted."""
     runs = context.runs
-    stored = _distinct(runs.x[runs.stage == DESIGN])
+    stored = _distinct(runs.x[(runs.stage == DESIGN) & study.space.allows(runs.x)])
     fresh = _generate(study, points, study.rng("design"))
     if np.isin(fingerprints(stored), fingerprints(fresh)).all():
         return fresh
@@ -83,7 +87,15 @@ def _generate(study: Study, points: int, rng: np.random.Generator) -> Array:
         "symmetric": designs.symmetric_latin_hypercube,
         "sobol": designs.sobol,
     }[study.settings.design.kind]
-    return _distinct(study.space.from_unit(generator(points, len(study.space), rng)))
+    space, x = study.space, np.empty((0, len(study.space)))
+    if not space.constraints:
+        return _distinct(space.from_unit(generator(points, len(space), rng)))
+    # What the constraints leave of a larger design is as evenly spread as that was.
+    while len(x) < points:
+        size = min(math.ceil(1.2 * (points - len(x)) / space.allowed_share), MOST_AT_ONCE)
+        more = space.from_unit(generator(size, len(space), rng))
+        x = np.vstack([x, more[space.allows(more)]])
+    return _distinct(x[:points])
 
 
 def _distinct(x: Array) -> Array:

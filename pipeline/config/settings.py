@@ -35,6 +35,7 @@ PRIVATE_KEYS: dict[str, Any] = {"cluster": {"prologue": True, "driver": {"prolog
 class CampaignSettings(Section):
     seed: NonNegativeInt = 1
     store: Path | None = None
+    constraints: tuple[str, ...] | None = None
     simulator: SimulatorSettings
     parameters: dict[str, Parameter] = Field(default_factory=dict)
     observations: dict[str, ObservationSettings] = Field(default_factory=dict)
@@ -61,6 +62,11 @@ class CampaignSettings(Section):
             fallback=lambda value: type(value).__name__,
         )
         return dict(json.loads(text))
+
+    @field_validator("constraints", mode="before")
+    @classmethod
+    def _accept_one(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given or None
 
     @field_validator("method", mode="before")
     @classmethod

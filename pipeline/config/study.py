@@ -12,12 +12,14 @@ import numpy as np
 
 from trajecta.pipeline.config.settings import CampaignSettings
 from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.constraints import read_constraints
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.runs import Array, Jobs
 from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.execution.model import BoundModel
 from trajecta.pipeline.matching.comparison import Comparison
 from trajecta.pipeline.observations import Observed, align, read_observations
+from trajecta.pipeline.observations.noise_keys import with_noise
 from trajecta.pipeline.store.table import RESERVED_NAMES
 from trajecta.pipeline.tables import ImportedRuns, read_points, read_runs
 from trajecta.simulators import Kind, Simulator, SimulatorError
@@ -48,7 +50,10 @@ class Study:
                 "parameters: name at least one parameter to vary, as in "
                 "[parameters] transmission = { low = 0.7, high = 1.4 }."
             )
-        space, given = Space(settings.parameters), settings.simulator
+        given = settings.simulator
+        constraints = read_constraints(settings.constraints or (), settings.parameters, given.fixed)
+        space = Space(settings.parameters, constraints)
+        _check_space(settings, space)
         simulator = imported = None
         if given.runs is None:
             runs = settings.cluster
@@ -74,7 +79,14 @@ class Study:
         clock = Clock(times, given.start)
         observed = read_all_observations(settings, directory)
         series = [
-            align(observed[name], each, output_kind=outputs[name], clock=clock)
+            with_noise(
+                align(observed[name], each, output_kind=outputs[name], clock=clock),
+                observed[name],
+                each,
+                clock=clock,
+                directory=directory,
+                middles=middles(space),
+            )
             for name, each in settings.observations.items()
         ]
         comparison = Comparison.of(series, settings.method.scale, settings.method.tolerance)
@@ -86,7 +98,7 @@ class Study:
         ]
         notices += [
             f'parameters.{name}.prior: the method "{settings.method.name}" gives no posterior, so '
-            'it uses the range alone. The methods "quantile" and "dynamic" use priors.'
+            'it uses the range alone. "search", "ensemble", "quantile" and "dynamic" use priors.'
             for name, each in space.parameters.items()
             if each.prior.kind != "uniform" and not settings.method.USES_PRIORS
         ]
@@ -114,9 +126,7 @@ class Study:
         """The simulator as the workers call it. Parameters of the reporting model are withheld."""
         if self.simulator is None:
             return None
-        reporting = {
-            name for each in self.settings.observations.values() for name in each.parameters
-        }
+        reporting = {name for each in self.comparison.series.values() for name in each.parameters}
         inputs = [
             (name, column, parameter.integer)
             for column, (name, parameter) in enumerate(self.space.parameters.items())
@@ -148,9 +158,6 @@ class Study:
 
     def _check_parameters(self) -> None:
         names = self.space.names
-        lows = {name: parameter.low for name, parameter in self.space.parameters.items()}
-        for output, each in self.settings.observations.items():
-            each.check_parameters(lows, key=f"observations.{output}")
         for name in set(self.settings.simulator.fixed) & set(names):
             raise InputError(
                 f"parameters.{name}: it is in simulator.fixed too. Remove it from one of the two."
@@ -159,7 +166,7 @@ class Study:
             return
         # The middle, and each parameter at each of its ends.
         steps = 0.5 * np.vstack([np.zeros(len(names)), np.eye(len(names)), -np.eye(len(names))])
-        for x in self.space.from_unit(0.5 + steps):
+        for x in self.space.from_unit(self.space.confine(0.5 + steps)):
             try:
                 self.simulator.validate(model.params(x.tolist()), self.clock.times)
             except SimulatorError as error:
@@ -167,10 +174,24 @@ class Study:
 
 
 def read_all_observations(settings: CampaignSettings, directory: Path) -> dict[str, Observed]:
+    start, parameters = settings.simulator.start, settings.parameters
     return {
-        name: read_observations(name, each, directory=directory, start=settings.simulator.start)
+        name: read_observations(name, each, directory=directory, start=start, parameters=parameters)
         for name, each in settings.observations.items()
     }
+
+
+def middles(space: Space) -> dict[str, float]:
+    """The allowed point that is nearest to the middle of the ranges."""
+    point = space.from_unit(space.confine(np.full((1, len(space)), 0.5)))[0]
+    return dict(zip(space.names, point.tolist(), strict=True))
+
+
+def _check_space(settings: CampaignSettings, space: Space) -> None:
+    lows = {name: parameter.low for name, parameter in space.parameters.items()}
+    for output, each in settings.observations.items():
+        each.check_parameters(lows, key=f"observations.{output}")
+    space.check_constraints()
 
 
 def _check_names(settings: CampaignSettings, outputs: Mapping[str, Kind]) -> None:

@@ -10,6 +10,19 @@ from pydantic_core import PydanticCustomError
 
 from trajecta.pipeline.core.errors import suggest
 
+_OWN = 'To judge runs your own way, set noise = "model.py:log_likelihood" in [observations.NAME].'
+_TESTS = 'For positives out of tests, set noise = "binomial" and out_of in [observations.NAME].'
+_ERRORS = (
+    'For an error for each value, set noise = "normal" and sd = "COLUMN" in [observations.NAME].'
+)
+ELSEWHERE = {
+    "constraints": "It belongs at the top of the file, above the first [table].",
+    **dict.fromkeys(("distance", "likelihood", "log_likelihood", "loss"), _OWN),
+    **dict.fromkeys(("denominator", "tests", "trials"), _TESTS),
+    **dict.fromkeys(("weight", "weights"), _ERRORS),
+}
+"""Keys that are often looked for where they are not."""
+
 
 class Section(BaseModel):
     """Immutable, finite, and an unknown key is an error."""
@@ -28,7 +41,8 @@ def refuse_unknown_keys(model: type[BaseModel], given: Any, *, within: str = "")
     keys = [field.alias or name for name, field in model.model_fields.items()]
     for key in given if isinstance(given, Mapping) else ():
         if key not in keys and key not in model.model_fields:
-            raise key_error(f"{within}{key}", f"unknown key. {suggest(str(key), keys)}")
+            hint = ELSEWHERE.get(key) or suggest(str(key), keys)
+            raise key_error(f"{within}{key}", f"unknown key. {hint}")
         # A table from another package, such as [cluster.driver], does not check itself.
         default = model.model_fields[key].default if key in model.model_fields else None
         if isinstance(default, BaseModel) and not isinstance(default, Section):

@@ -4,14 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import model_validator
 
+from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.priors import PriorSettings
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.section import Section
+
+if TYPE_CHECKING:
+    from trajecta.pipeline.core.constraints import Constraint
+
+TRIAL_POINTS = 100_000
+"""Constraints that none of this many uniform points meets are taken to leave nothing."""
+ANCHORS = 500
 
 
 class Parameter(Section):
@@ -80,6 +90,7 @@ class Space:
     """Parameters in the order of x's columns. Arrays of points are ``(..., len(space))``."""
 
     parameters: Mapping[str, Parameter]
+    constraints: tuple[Constraint, ...] = ()
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -101,11 +112,59 @@ class Space:
         """The nearest points of the unit cube that can be run."""
         return self.to_unit(self.from_unit(unit))
 
+    def allows(self, x: Array) -> NDArray[np.bool_]:
+        """Which of the points ``x`` (..., d), in their own units, meet every constraint."""
+        allowed = np.ones(x.shape[:-1], dtype=bool)
+        for each in self.constraints:
+            allowed &= each.holds(self.columns(x))
+        return allowed
+
+    def allows_unit(self, unit: Array) -> NDArray[np.bool_]:
+        """`allows`, for points of the unit cube."""
+        if not self.constraints:
+            return np.ones(unit.shape[:-1], dtype=bool)
+        return self.allows(self.from_unit(unit))
+
+    @property
+    def allowed_share(self) -> float:
+        """Of the unit cube."""
+        return len(self._allowed_points) / TRIAL_POINTS if self.constraints else 1.0
+
+    def check_constraints(self) -> None:
+        """Raises InputError if they leave nothing."""
+        if self.allowed_share:
+            return
+        alone = [c for c in self.constraints if not Space(self.parameters, (c,)).allowed_share]
+        texts = " and ".join(f'"{each.text}"' for each in alone[:1] or self.constraints)
+        raise InputError(
+            f"constraints: none of {TRIAL_POINTS:,} points within the ranges meets {texts}"
+            f"{'' if alone else ' together'}. Correct that, or move the ranges in [parameters] to "
+            "where it holds."
+        )
+
+    def confine(self, unit: Array) -> Array:
+        """`snap`, and then move each point ``(n, d)`` that breaks a constraint just inside.
+
+        Such points pile up at the boundary, so this suits a search and not a sample.
+        """
+        unit = self.snap(unit)
+        if (broken := ~self.allows_unit(unit)).any():
+            outside, anchors = unit[broken], self._allowed_points[:ANCHORS]
+            inside = anchors[((anchors**2).sum(axis=1) - 2 * outside @ anchors.T).argmin(axis=1)]
+            for _ in range(5):
+                middle = self.snap((inside + outside) / 2)
+                good = self.allows_unit(middle)[:, None]
+                inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)
+            unit[broken] = inside
+        return unit
+
     def columns(self, x: Array) -> dict[str, Array]:
         return {name: x[..., k] for k, name in enumerate(self.parameters)}
 
     def reordered(self, names: Sequence[str]) -> Space:
-        return Space({name: self.parameters[name] for name in names})
+        """With fewer names, it keeps the constraints that are among those alone."""
+        kept = tuple(each for each in self.constraints if each.parameters <= set(names))
+        return Space({name: self.parameters[name] for name in names}, kept)
 
     def first_fault(self, x: Array) -> str | None:
         """A description of the first value in ``x`` (n, d) that the space does not hold."""
@@ -118,4 +177,14 @@ class Space:
                 )
             if each.integer and (broken := values[values != np.round(values)]).size:
                 return f"{name} = {broken[0]:g} is not a whole number"
+        for rule in self.constraints:
+            if (breaking := x[~rule.holds(self.columns(x))]).size:
+                values = ", ".join(f"{n} = {v:g}" for n, v in self.columns(breaking[0]).items())
+                return f'{values} breaks the constraint "{rule.text}"'
         return None
+
+    @cached_property
+    def _allowed_points(self) -> Array:
+        unit = self.snap(np.random.default_rng(0).random((TRIAL_POINTS, len(self))))
+        points: Array = unit[self.allows_unit(unit)]
+        return points

@@ -47,6 +47,7 @@ def later_data(study: Study) -> dict[str, Series]:
                 each.model_copy(update={"until": None}),
                 directory=study.directory,
                 start=study.clock.start,
+                parameters=study.space.names,
             ),
         )
         for name, each in study.settings.observations.items()

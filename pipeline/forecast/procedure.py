@@ -25,7 +25,6 @@ from trajecta.pipeline.forecast.starts import NO_RUN, NoMatchError, Starts
 from trajecta.pipeline.forecast.stored import GROUP, REPORTED
 from trajecta.pipeline.forecast.timeline import Timeline, When
 from trajecta.pipeline.matching.matches import FEW_TRAJECTORIES
-from trajecta.pipeline.matching.scales import rescale
 from trajecta.pipeline.observations.observed import when
 from trajecta.pipeline.observations.series import Series
 from trajecta.pipeline.results.basis import digest
@@ -170,7 +169,9 @@ def _drop_changed_pasts(session: Session, timeline: Timeline, draft: _Draft) -> 
         return
     simulated = {}
     for name, series in _observed(study, timeline, draft).items():
-        simulated[name] = rescale(series.simulated(draft.values[name][0], params), comparison.scale)
+        simulated[name] = comparison.scaled(
+            name, series.simulated(draft.values[name][0], params), params
+        )
     matching = (comparison.distances_of(simulated) / comparison.tolerances).max(axis=1) <= 1
     message = (
         "The simulator gives other values before the last observation when it is asked for later "

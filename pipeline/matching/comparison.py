@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from trajecta.pipeline.core.errors import InputError, suggest
-from trajecta.pipeline.core.runs import Array, RunIds
-from trajecta.pipeline.matching.scales import Scale, rescale
+from trajecta.pipeline.core.runs import Array, RunIds, Status
+from trajecta.pipeline.matching.scales import Scale, rescale, unit_of
+from trajecta.pipeline.observations.noise import Noise
 from trajecta.pipeline.observations.series import Series
 
 if TYPE_CHECKING:
@@ -29,6 +30,10 @@ class Comparison:
     scale: Scale
     tolerances: Array
     """One per series."""
+    units: Mapping[str, float] = field(default_factory=dict)
+    """Of the series whose log scale does not count in ones."""
+    noisy: frozenset[str] = frozenset()
+    """The series that have noise and no stated tolerance. Their distance is in its sds."""
 
     @classmethod
     def of(
@@ -41,10 +46,17 @@ class Comparison:
             raise InputError(
                 f'method.tolerance: "{name}" is not an observed series. {suggest(name, by_output)}'
             )
+        noisy = {
+            each.output: each.noise.limit
+            for each in series
+            if each.noise and each.output not in tolerance
+        }
         tolerances = [
-            tolerance.get(each.output) or _usual_tolerance(each, scale) for each in series
+            tolerance.get(each.output) or noisy.get(each.output) or _usual_tolerance(each, scale)
+            for each in series
         ]
-        return cls(by_output, scale, np.array(tolerances))
+        units = {each.output: unit_of(each.values, scale) for each in series}
+        return cls(by_output, scale, np.array(tolerances), units, frozenset(noisy))
 
     @classmethod
     def stored(cls, observations: xr.Dataset | None, run_times: Array) -> Comparison:
@@ -53,23 +65,52 @@ class Comparison:
             return cls({}, "log", np.empty(0))
         names = observations.attrs["series"]
         series = {name: _stored_series(observations[name], run_times) for name in names}
-        tolerances = np.array([observations[name].attrs["tolerance"] for name in names])
-        return cls(series, observations.attrs["scale"], tolerances)
+        rules = {name: observations[name].attrs for name in names}
+        return cls(
+            series,
+            observations.attrs["scale"],
+            np.array([rule["tolerance"] for rule in rules.values()]),
+            {name: rule.get("unit", 1.0) for name, rule in rules.items()},
+            frozenset(name for name, rule in rules.items() if rule.get("noisy")),
+        )
 
     def __bool__(self) -> bool:
         return bool(self.series)
 
-    def observed(self) -> dict[str, Array]:
-        """Each series on the comparison's scale, ``(observed times,)``."""
-        return {name: rescale(each.values, self.scale) for name, each in self.series.items()}
+    @property
+    def needs_code(self) -> bool:
+        """Whether distances take a function of the user's, which a store does not hold."""
+        return any((noise := self.series[name].noise) and noise.own for name in self.noisy)
 
-    def simulated(self, table: RunTable, runs: RunIds) -> dict[str, Array]:
-        """What the runs say each series would be, on that scale, ``(runs, observed times)``."""
-        params = dict(zip(table.parameters, table.x[runs].T, strict=True))
+    def scaled(self, name: str, values: Array, params: Mapping[str, Array]) -> Array:
+        """What runs say a series would be, ``(runs, times)``, on the scale of its distance."""
+        if name in self.noisy and (noise := self.series[name].noise):
+            return noise.residuals(values, params)
+        return rescale(values, self.scale, self.units[name])
+
+    def observed(self) -> dict[str, Array]:
+        """Each series on the scale of its distance, ``(observed times,)``."""
         return {
-            name: rescale(each.simulated(table.trajectories(name, runs), params), self.scale)
+            name: 0 * each.values if name in self.noisy else self.scaled(name, each.values, {})
             for name, each in self.series.items()
         }
+
+    def expected(self, table: RunTable, runs: RunIds) -> dict[str, Array]:
+        """What the runs say each series would be, in its own units, ``(runs, observed times)``."""
+        params = dict(zip(table.parameters, table.x[runs].T, strict=True))
+        return {
+            name: each.simulated(table.trajectories(name, runs), params)
+            for name, each in self.series.items()
+        }
+
+    def simulated(self, table: RunTable, runs: RunIds) -> dict[str, Array]:
+        """The same, `scaled`. A run that is not done is NaN."""
+        done = table.status[runs] == Status.DONE
+        params = dict(zip(table.parameters, table.x[runs[done]].T, strict=True))
+        simulated = self.expected(table, runs)
+        for name, values in simulated.items():
+            values[done] = self.scaled(name, values[done], params)
+        return simulated
 
     def distances(self, table: RunTable, runs: RunIds) -> Array:
         """Root mean square differences, ``(runs, series)``."""
@@ -89,7 +130,9 @@ class Comparison:
                 each.values,
                 coords={"time": each.times},
                 dims="time",
-                attrs={"kind": each.kind, "tolerance": float(tolerance), **_rule_of(each)},
+                attrs={"kind": each.kind, "tolerance": float(tolerance), **rule_of(each)}
+                | ({"unit": self.units[name]} if self.units[name] != 1 else {})
+                | ({"noisy": True} if name in self.noisy else {}),
             )
             for (name, each), tolerance in zip(self.series.items(), self.tolerances, strict=True)
         }
@@ -108,17 +151,19 @@ def _stored_series(array: xr.DataArray, run_times: Array) -> Series:
         known["time"].to_numpy(),
         known.to_numpy(),
         np.array([-np.inf if start is None else start for start in rule["starts"]]),
-        rule["kind"],
+        rule.get("output_kind", rule["kind"]),
         run_times,
         np.reshape(rule["gaps"], (-1, 3)),
         rule["fraction"],
         tuple(rule["delay"]) if isinstance(rule["delay"], list) else rule["delay"],
+        noise=Noise.from_rule(rule["noise"], known.to_numpy()) if "noise" in rule else None,
     )
 
 
-def _rule_of(series: Series) -> dict[str, Any]:
+def rule_of(series: Series) -> dict[str, Any]:
     """How a series follows from a run, in plain JSON."""
-    return {
+    noise = series.noise and {"output_kind": series.output_kind, "noise": series.noise.rule()}
+    return (noise or {}) | {
         "starts": [start if np.isfinite(start) else None for start in series.starts.tolist()],
         "gaps": series.gaps.tolist(),
         "fraction": series.fraction,

@@ -25,6 +25,7 @@ class _Join:
     settings: ObservationSettings
     clock: Clock
     edges: Array
+    cumulative: bool
     warnings: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> InputError:
@@ -59,18 +60,28 @@ class _Join:
 def align(
     observed: Observed, settings: ObservationSettings, *, output_kind: Kind, clock: Clock
 ) -> Series:
-    """The series as compared: in the output's kind, over the coarser of the two sets of periods."""
+    """The series as compared: in the output's kind, over the coarser of the two sets of periods.
+
+    With ``noise``, whose errors are independent, a cumulative output is compared period by period.
+    """
+    if (
+        settings.noise == "binomial"
+    ):  # A share is what it is at its time, whatever it is a share of.
+        output_kind, settings = "level", settings.model_copy(update={"kind": None})
+    compared: Kind = "new" if settings.noise and output_kind == "cumulative" else output_kind
     edges = period_edges(clock.times, output_kind)
-    join = _Join(f"observations.{observed.name}", settings, clock, edges)
+    join = _Join(
+        f"observations.{observed.name}", settings, clock, edges, output_kind == "cumulative"
+    )
     kind = _kind(observed, output_kind, join)
     at = _requested_times(join)
-    data = _in_range(observed, at, join, summed=kind == "new" and output_kind == "cumulative")
+    data = _in_range(observed, at, join, summed=(kind, compared) == ("new", "cumulative"))
     _warn_of_week_numbers(data, join)
-    if settings.before and (kind, output_kind) != ("new", "cumulative"):
+    if settings.before and (kind, compared) != ("new", "cumulative"):
         join.warn("before has no effect, since no new counts are added up for a cumulative output.")
     gaps = np.empty((0, 3))
-    if output_kind == "new":
-        times, values, starts = _period_counts(data, kind, join)
+    if compared == "new":
+        times, values, starts = _period_counts(data, kind, at, join)
     elif kind == "new":
         times, values, starts, gaps = _running_total(data, at, join)
     else:
@@ -89,7 +100,7 @@ def align(
         )
     return Series(
         observed.name,
-        output_kind,
+        compared,
         times[keep],
         values[keep],
         starts[keep],
@@ -207,7 +218,9 @@ def _warn_of_unused(times: Array, used: NDArray[np.bool_], join: _Join) -> None:
         )
 
 
-def _period_counts(data: Observed, kind: Kind, join: _Join) -> tuple[Array, Array, Array]:
+def _period_counts(
+    data: Observed, kind: Kind, at: Array | None, join: _Join
+) -> tuple[Array, Array, Array]:
     """Counts over the shortest periods that the data and the simulator can both make up."""
     times, counts, starts = data.times, data.values, data.starts
     if kind == "cumulative":
@@ -215,14 +228,18 @@ def _period_counts(data: Observed, kind: Kind, join: _Join) -> tuple[Array, Arra
         whole = (
             starts[0] <= max(join.edges[0], 0) and join.edges[0] <= 0 and not join.settings.since
         )
+        # A cumulative output has counted since the beginning too.
+        whole |= join.cumulative
         starts, counts = np.append(join.edges[0], times[:-1]), np.diff(counts, prepend=0.0)
-        if not (whole and times[0] > 0):
+        if not (whole and times[0] > max(join.edges[0], 0)):
             times, counts, starts = times[1:], counts[1:], starts[1:]
         if not len(times):
             return times, counts, starts
     bounds = np.union1d(starts, times)
     edges = bounds[join.shared(bounds, needed=2)]
     edges = edges[max(np.searchsorted(edges, join.edges[0], side="right") - 1, 0) :]
+    if join.cumulative and at is not None:  # The totals at those times, as what each adds.
+        edges = np.append(edges[:1], np.intersect1d(edges[1:], at))
     # Each count goes to the period that its end is in, and must cover that period with the others.
     period = np.searchsorted(edges, times)
     sums, covered = (

@@ -30,6 +30,8 @@ class Observed:
     time_name: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    beside: Array | None = None
+    """For each value, its entry in the column that ``out_of``, ``sd`` or ``dispersion`` names."""
 
 
 def rises_and_falls(values: Array) -> bool:

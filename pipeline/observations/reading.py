@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.observations.layout import (
     Entries,
@@ -30,11 +32,17 @@ from trajecta.pipeline.tables.times import Times
 
 
 def read_observations(
-    name: str, settings: ObservationSettings, *, directory: Path, start: dt.date | None
+    name: str,
+    settings: ObservationSettings,
+    *,
+    directory: Path,
+    start: dt.date | None,
+    parameters: Collection[str] = (),
 ) -> Observed:
     """The series as read, in its own kind. A relative path starts at ``directory``.
 
     ``since``, ``until`` and ``drop_last`` apply here; ``at`` applies when the series is aligned.
+    A spread that is named, and is not among ``parameters``, is a column.
     """
     clock = Clock(np.empty(0), start)
     entries = _in_time_order(_entries(name, settings, directory, clock), settings, clock)
@@ -44,6 +52,10 @@ def read_observations(
     entries = one_per_time(_window(entries, settings, clock), settings.repeated, clock)
     starts = every_start[np.searchsorted(every_time, entries.times)]
     known = ~np.isnan(entries.values)
+    beside = _beside(name, settings, directory, clock, parameters, entries.times)
+    if beside is not None and settings.out_of is not None:
+        # No tests and no positives is no observation.
+        known &= (beside != 0) | (entries.values != 0)
     if not known.any():
         raise source.error("every value is missing or suppressed. Check the column and where.")
     _report_missing(entries, settings, clock)
@@ -78,7 +90,49 @@ def read_observations(
         time_name=entries.time_name,
         notes=tuple(source.notes),
         warnings=tuple(source.warnings),
+        beside=None if beside is None else _at(times, entries.times, beside),
     )
+
+
+def _beside(
+    name: str,
+    settings: ObservationSettings,
+    directory: Path,
+    clock: Clock,
+    parameters: Collection[str],
+    times: Array,
+) -> Array | None:
+    """The noise's column or list at ``times``, read by the same rules as the values."""
+    role, given = settings.spread
+    key = f"observations.{name}.{role}"
+    if not isinstance(given, str | tuple) or given in parameters or settings.family == "own":
+        return None
+    if isinstance(given, str) and (settings.values is not None or settings.across):
+        raise InputError(
+            f'{key}: "{given}" is not in [parameters], and this data has no such column. '
+            + (suggest(given, parameters) if parameters else "")
+        )
+    changes = {"column": (given,)} if isinstance(given, str) else {"values": given}
+    own = settings.model_copy(update=changes)
+    try:
+        entries = _in_time_order(_entries(name, own, directory, clock), own, clock)
+    except InputError as error:
+        text = str(error).replace(f"observations.{name}.column", key)
+        raise InputError(text if role == "out_of" else f"{text} Or name a parameter.") from None
+    entries = entries.take(np.isin(entries.times, times))
+    # The variances of rows that are added up add too.
+    power = 2 if role == "sd" and settings.repeated == "sum" else 1
+    values = np.copysign(np.abs(entries.values) ** power, entries.values)
+    entries = one_per_time(replace(entries, values=values), settings.repeated, clock)
+    found = _at(times, entries.times, entries.values)
+    return np.copysign(np.abs(found) ** (1 / power), found)
+
+
+def _at(wanted: Array, times: Array, values: Array) -> Array:
+    """The ``values`` at those of ``times`` that are ``wanted``, with NaN for any other."""
+    found = np.full(len(wanted), np.nan)
+    found[np.isin(wanted, times)] = values[np.isin(times, wanted)]
+    return found
 
 
 def _entries(name: str, settings: ObservationSettings, directory: Path, clock: Clock) -> Entries:

@@ -7,10 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from trajecta.pipeline.observations.noise import Noise
 
 Array = NDArray[np.float64]
 Kind = Literal["new", "cumulative", "level"]
@@ -27,6 +30,8 @@ class Series:
     after its entry in ``starts``, which is -inf for a level or for a total since the beginning.
     Each row (start, end, count) of ``gaps`` is a stretch with no data inside a running total. Its
     estimated count stands in the observed total and replaces the run's own, so that it cancels.
+    With ``noise``, counts are per period even if the output is cumulative, and binomial data is a
+    level: the share of positives.
     """
 
     output: str
@@ -40,23 +45,26 @@ class Series:
     fraction: float | str = 1.0
     delay: float | str | tuple[float, ...] = 0.0
     warnings: tuple[str, ...] = ()
+    noise: Noise | None = None
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names of the calibrated reporting fraction and delay."""
-        return tuple(dict.fromkeys(v for v in (self.fraction, self.delay) if isinstance(v, str)))
+        """The names of the calibrated reporting fraction, delay and spread of the noise."""
+        given = (self.fraction, self.delay, (self.noise and self.noise.parameter) or None)
+        return tuple(dict.fromkeys(each for each in given if isinstance(each, str)))
 
     def simulated(self, trajectories: Array, params: Mapping[str, Array] | None = None) -> Array:
         """What would have been observed: (n, len(run_times)) to (n, len(times)).
 
-        ``params`` holds an (n,) array for each of `parameters`.
+        ``params`` holds an (n,) array for a calibrated fraction or delay.
         """
         runs = np.asarray(trajectories)
         if runs.ndim != 2 or runs.shape[1] != len(self.run_times):
             raise ValueError(f"expected trajectories (n, {len(self.run_times)}), got {runs.shape}")
         given = {
             name: np.broadcast_to(np.ravel((params or {})[name]), len(runs))[:, None]
-            for name in self.parameters
+            for name in (self.fraction, self.delay)
+            if isinstance(name, str)
         }
         columns = self.plain_columns()
         result = np.empty((len(runs), len(self.times)))

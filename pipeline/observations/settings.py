@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -13,6 +13,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_serializer, field_validator, model_validator
 
 from trajecta.pipeline.core.errors import InputError, suggest
+from trajecta.pipeline.core.section import key_error
 from trajecta.pipeline.tables.format import TableFormat, Texts
 
 
@@ -49,6 +50,29 @@ Moments = Annotated[tuple[Moment, ...], BeforeValidator(_as_list)]
 Counts = Annotated[
     tuple[Annotated[float | None, BeforeValidator(_as_count)], ...], BeforeValidator(_as_list)
 ]
+
+
+def _as_spread(value: object) -> object:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, Iterable):
+        return tuple(map(_as_count, value))
+    if not _is_number(value, 0, math.inf) or value == 0:
+        raise ValueError("should be a number above 0, or the name of a parameter or of a column")
+    return float(str(value))
+
+
+Spread = Annotated[float | str | tuple[float | None, ...], BeforeValidator(_as_spread)]
+
+NOISES = {
+    "poisson": "",
+    "negative_binomial": "dispersion",
+    "binomial": "out_of",
+    "normal": "sd",
+    "lognormal": "sd",
+}
+"""Each family, and the key that goes with it."""
+SPREADS = ("dispersion", "sd", "out_of")
 
 _FILE_KEYS = ("time", "column", "across", "where", "suppressed", *TableFormat.model_fields)
 
@@ -87,13 +111,44 @@ class ObservationSettings(TableFormat):
     fraction: float | str = 1.0
     delay: float | str | tuple[float, ...] = 0.0
 
+    noise: str | Callable[..., Any] | None = None
+    dispersion: Spread | None = None
+    sd: Spread | None = None
+    out_of: Spread | None = None
+
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The entries of ``[parameters]`` that describe reporting rather than the epidemic."""
-        return tuple(dict.fromkeys(v for v in (self.fraction, self.delay) if isinstance(v, str)))
+        """The names that, in ``[parameters]``, describe reporting rather than the epidemic."""
+        given = (self.fraction, self.delay, self.dispersion, self.sd)
+        return tuple(dict.fromkeys(each for each in given if isinstance(each, str)))
+
+    @property
+    def family(self) -> str | None:
+        """`noise`, with "own" for a function."""
+        named = isinstance(self.noise, str) and self.noise in NOISES
+        return None if self.noise is None else str(self.noise) if named else "own"
+
+    @property
+    def spread(self) -> tuple[str, float | str | tuple[float | None, ...] | None]:
+        """The key that goes with `noise`, if any, and its value."""
+        given = [key for key in SPREADS if getattr(self, key) is not None]
+        role = given[0] if given else NOISES.get(self.family or "", "")
+        return role, getattr(self, role) if role else None
 
     def check_parameters(self, lows: Mapping[str, float], *, key: str) -> None:
         """``lows`` has the low end of each entry of ``[parameters]``."""
+        role, name = self.spread
+        if isinstance(name, str) and name in lows and (role == "out_of" or lows[name] <= 0):
+            raise InputError(
+                f'{key}.{role}: "{name}" is a parameter. Give a column or a number.'
+                if role == "out_of"
+                else f"parameters.{name}.low: it is {lows[name]:g}, but this is the {role} of "
+                f"{key}, which must be above 0."
+            )
+        if isinstance(name, str) and name not in lows and self.family == "own":
+            raise InputError(
+                f'{key}.{role}: "{name}" is not in [parameters]. {suggest(name, lows)}'
+            )
         for role, name in (("fraction", self.fraction), ("delay", self.delay)):
             if isinstance(name, str) and name not in lows:
                 raise InputError(
@@ -123,6 +178,41 @@ class ObservationSettings(TableFormat):
         if value is None or isinstance(value, Path):
             return None if value is None else value.as_posix()
         return f"<a data frame of {len(value)} rows>"
+
+    @field_validator("noise", mode="before")
+    @classmethod
+    def _valid_noise(cls, value: object) -> object:
+        if value is None or callable(value) or (isinstance(value, str) and ":" in value):
+            return value
+        if not (isinstance(value, str) and value in NOISES):
+            raise ValueError(
+                f'"{value}" is not a kind of noise. {suggest(str(value), NOISES)} Your own is '
+                'named as in "model.py:log_likelihood".'
+            )
+        return value
+
+    @field_serializer("noise", when_used="json-unless-none")
+    def _noise_name(self, noise: str | Callable[..., Any]) -> str:
+        return noise if isinstance(noise, str) else getattr(noise, "__name__", type(noise).__name__)
+
+    @model_validator(mode="after")
+    def _spread_suits_the_noise(self) -> Self:
+        for key in (key for key in SPREADS if getattr(self, key) is not None):
+            given = getattr(self, key)
+            if self.family == "own" and key != "out_of" and isinstance(given, str):
+                continue
+            if key != NOISES.get(self.family or ""):
+                suited = " or ".join(f'"{name}"' for name, role in NOISES.items() if role == key)
+                raise key_error(key, f"it applies only with noise = {suited}.")
+            if isinstance(given, tuple) and len(given) != len(self.values or ()):
+                raise key_error(
+                    key, "a list goes with values, and needs an entry for each of them."
+                )
+        if self.noise == "binomial" and self.out_of is None:
+            raise key_error(
+                "out_of", 'noise = "binomial" needs it: a column of tests, or a number.'
+            )
+        return self
 
     @field_validator("suppressed", mode="before")
     @classmethod

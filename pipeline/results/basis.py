@@ -17,13 +17,14 @@ class Basis(NamedTuple):
 
     method: str
     data: str
-    """A digest of the observations as compared, the targets, and the ranges and priors."""
+    """A digest of the observations as compared, the targets, the ranges, priors and constraints."""
     runs: int
 
     @classmethod
     def of(cls, campaign: Mapping[str, Any], comparison: Comparison, runs: int) -> Basis:
         """``campaign`` is the settings as the store records them."""
-        data = digest(as_json(comparison), campaign.get("targets", {}), campaign["parameters"])
+        stated = [campaign.get("targets", {}), campaign["parameters"]]
+        data = digest(as_json(comparison), *stated, *campaign.get("constraints", ()))
         return cls(campaign["method"]["name"], data, runs)
 
     def change_to(self, now: Basis) -> Change:

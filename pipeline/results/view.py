@@ -14,6 +14,7 @@ import pandas as pd
 
 from trajecta.pipeline.config.methods import load_method
 from trajecta.pipeline.core.clock import Clock
+from trajecta.pipeline.core.constraints import read_constraints
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.runs import Array, RunIds, Status
 from trajecta.pipeline.core.space import Parameter, Space
@@ -80,7 +81,9 @@ class Results:
     @cached_property
     def space(self) -> Space:
         given = self.campaign["parameters"]
-        return Space({name: Parameter.model_validate(given[name]) for name in self.runs.parameters})
+        parameters = {name: Parameter.model_validate(given[name]) for name in self.runs.parameters}
+        texts, fixed = self.campaign.get("constraints", ()), self.campaign["simulator"]["fixed"]
+        return Space(parameters, read_constraints(texts, parameters, fixed))
 
     @cached_property
     def comparison(self) -> Comparison:
@@ -100,8 +103,11 @@ class Results:
 
     @cached_property
     def matching(self) -> Matching:
-        scores = Matching(self.comparison, self.runs)
-        scores.update(self.done)
+        scores = Matching(self.comparison, self.runs, self.space)
+        if self.comparison.needs_code:
+            scores.restore(self.store.load("matches"))
+        else:
+            scores.update(self.done)
         return scores
 
     @property

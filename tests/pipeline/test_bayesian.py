@@ -16,7 +16,7 @@ from trajecta.pipeline.examples import write_example
 from trajecta.pipeline.methods.bayesian import emulation, posterior
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
-from trajecta.pipeline.methods.bayesian.posterior import UnitPrior
+from trajecta.pipeline.methods.posterior.groups import UnitPrior
 
 TIMES = np.arange(1.0, 13)
 TRUTH = {"rate": 0.3, "size": 40.0}

@@ -15,7 +15,6 @@ from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.matching.scales import link_for
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
-from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.bayesian.family import (
     BayesianSettings,
     E,
@@ -23,6 +22,7 @@ from trajecta.pipeline.methods.bayesian.family import (
     EmulatorFamily,
 )
 from trajecta.pipeline.methods.bayesian.training import Training, simulator_space
+from trajecta.pipeline.methods.posterior.diagnostics import Convergence
 from trajecta.pipeline.results.basis import digest
 
 # Every evaluation of the hyperparameters' likelihood factors a matrix, so batches gain nothing.

@@ -22,13 +22,11 @@ from trajecta.pipeline.calibration.method import (
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError, suggest
 from trajecta.pipeline.core.runs import Array
-from trajecta.pipeline.methods.bayesian import diagnostics
 from trajecta.pipeline.methods.bayesian.emulation import Emulation, band
 from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
+from trajecta.pipeline.methods.bayesian.misses import outside_the_ensemble
 from trajecta.pipeline.methods.bayesian.posterior import (
-    POSTERIOR_GROUPS,
     Posterior,
-    posterior_table,
 )
 from trajecta.pipeline.methods.bayesian.training import (
     Training,
@@ -37,6 +35,8 @@ from trajecta.pipeline.methods.bayesian.training import (
     to_unit,
 )
 from trajecta.pipeline.methods.ensemble import Ensemble
+from trajecta.pipeline.methods.posterior import diagnostics
+from trajecta.pipeline.methods.posterior.groups import POSTERIOR_GROUPS, posterior_table
 from trajecta.pipeline.results.view import Results
 
 if TYPE_CHECKING:
@@ -229,7 +229,7 @@ class Bayesian(Ensemble, ABC):
                 continue
             x = np.repeat(training.x, [len(runs) for runs in each.runs], axis=0)
             seen = series.simulated(np.vstack(each.runs), self.study.space.columns(x))
-            yield from diagnostics.outside_the_ensemble(series, seen, each)
+            yield from outside_the_ensemble(series, seen, each)
             if self._settings.scale != "raw" and (series.values < 0).any():
                 yield (
                     f"observations.{output}: negative values have no {self._settings.scale}, so "

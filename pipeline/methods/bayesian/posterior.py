@@ -8,47 +8,30 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from trajecta.emulators.calibration import Averaged, Calibration, Curves, ObservedValues
 from trajecta.emulators.sampling import Draws
 from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.core.runs import Array
-from trajecta.pipeline.core.space import Parameter, Space
+from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.core.text import figure
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
-from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
 from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
 from trajecta.pipeline.methods.bayesian.training import reporting_parameters, simulator_space
+from trajecta.pipeline.methods.posterior.diagnostics import Convergence
+from trajecta.pipeline.methods.posterior.groups import UnitPrior, chain_and_draw
 from trajecta.pipeline.observations import Series
 from trajecta.pipeline.observations.peaks import landmarks
 from trajecta.pipeline.results.basis import digest
-from trajecta.pipeline.results.view import Results
 
-POSTERIOR_GROUPS = ("posterior", "prior", "sample_stats", "posterior_predictive", "observed_data")
 AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
 """Unless told how many to take, the chains go on to each of these until they have converged."""
 PARTICLES = 1000
 TRIES = 16
 PRIOR_DRAWS = 4000
 CURVES_AT_ONCE = 250
-
-
-@dataclass(frozen=True)
-class UnitPrior:
-    """A parameter's prior, seen in the unit cube. An integer takes only its own values there."""
-
-    parameter: Parameter
-
-    def quantile(self, probability: Array) -> Array:
-        parameter, prior = self.parameter, self.parameter.prior
-        if prior.kind == "uniform":
-            values = parameter.from_unit(probability)
-        else:
-            values = prior.within(*parameter.support).quantile(probability)
-        return parameter.to_unit(parameter.nearest(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +131,7 @@ class Posterior:
             [each.key for each in self.emulations.values()],
             self.settings.model_dump(mode="json", exclude=unrelated),
             [(name, each.model_dump(mode="json")) for name, each in self._space.parameters.items()],
-            [
-                vars(study.comparison.series[output]) | {"warnings": ()}
-                for output in self.emulations
-            ],
+            [_as_json(study.comparison.series[output]) for output in self.emulations],
         )
 
     def _converge(self) -> tuple[list[Draws], xr.Dataset]:
@@ -183,7 +163,7 @@ class Posterior:
         columns = np.concatenate([self._space.from_unit(x), *own], axis=-1)
         draws = xr.Dataset(
             {name: (("chain", "draw"), columns[..., k]) for k, name in enumerate(self._names)},
-            coords=_chain_and_draw(values),
+            coords=chain_and_draw(values),
             attrs={"unknowns": self._names},
         )
         for name, parameter in self._space.parameters.items():
@@ -207,7 +187,7 @@ class Posterior:
             found = landmarks(curves.epidemic, study.clock.times, study.outputs[output])
             for name, each in found.items():
                 variables[f"{output}_{name}"] = (over_time[:2], each)
-        coords = _chain_and_draw(values) | {"time": study.clock.times} | self._observed_times()
+        coords = chain_and_draw(values) | {"time": study.clock.times} | self._observed_times()
         return xr.Dataset(variables, coords=coords)
 
     def _curves(self, index: int, values: Array) -> Curves:
@@ -230,11 +210,10 @@ class Posterior:
         return {f"{output}_time": series[output].times for output in self.emulations}
 
 
-def posterior_table(results: Results) -> Iterator[pd.DataFrame]:
-    """The parameters in the campaign file's order, and then the other unknowns."""
-    posterior = results.group("posterior")
-    names = dict.fromkeys([*results.campaign["parameters"], *posterior.attrs["unknowns"]])
-    yield posterior[list(names)].to_dataframe(["chain", "draw"]).reset_index()
+def _as_json(series: Series) -> dict[str, Any]:
+    """With no noise, as release 0.1.0 had it, whose posteriors then stay in use."""
+    plain = {key: value for key, value in vars(series).items() if key != "noise"}
+    return plain | {"warnings": ()} | ({"noise": series.noise.rule()} if series.noise else {})
 
 
 def _sample_stats(chains: list[Draws]) -> xr.Dataset:
@@ -242,9 +221,5 @@ def _sample_stats(chains: list[Draws]) -> xr.Dataset:
     stats = {"lp": heights, "far_accepted": moved[..., 0], "near_accepted": moved[..., 1]}
     return xr.Dataset(
         {name: (("chain", "draw"), each) for name, each in stats.items()},
-        coords=_chain_and_draw(heights),
+        coords=chain_and_draw(heights),
     )
-
-
-def _chain_and_draw(values: Array) -> dict[str, np.ndarray]:
-    return {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}

@@ -52,7 +52,7 @@ class TrajectorySearch(Method):
             ],
             len(study.space),
             settings.strategy(study.space.names),
-            snap=study.space.snap,
+            snap=study.space.confine,
             background=None if settings.reproducible else ThreadPoolExecutor(1, "refit"),
         )
         self._deadline = time.monotonic() + (settings.time_limit or math.inf)

@@ -14,8 +14,8 @@ from trajecta.emulators.gp import Replicates
 from trajecta.emulators.surface import Sensitivity, Surface, analyse, fit_surface
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.space import Space
-from trajecta.pipeline.methods.bayesian.diagnostics import Convergence
 from trajecta.pipeline.methods.emulating import Slices
+from trajecta.pipeline.methods.posterior.diagnostics import Convergence
 from trajecta.pipeline.methods.surface.summaries import Summary
 from trajecta.pipeline.results.view import Results
 

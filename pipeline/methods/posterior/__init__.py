@@ -1,0 +1,1 @@
+"""What every posterior shares, and the one that a search or an ensemble gives."""
