@@ -18,7 +18,7 @@ from benchmarks.bayesian.problems import (
 from benchmarks.common import print_table
 from trajecta.emulators.calibration import Calibration, ObservedValues, Summaries
 from trajecta.emulators.calibration.curves import DEVIATE_90
-from trajecta.emulators.dynamic import DynamicEmulator, DynamicEvidence
+from trajecta.emulators.dynamic import DynamicEmulator, DynamicEvidence, UnknownVariance
 from trajecta.emulators.dynamic.evidence import Lags
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling import Uniform, sample
@@ -43,7 +43,9 @@ def interval(
     """
     counts = np.random.default_rng(seed).poisson(consultations(truth[None])[0]).astype(np.float64)
     observed = ObservedValues.at(np.arange(len(counts)), counts)
-    evidence = DynamicEvidence(emulator, observed, lags=lags, counts=lags == "integrated")
+    evidence = DynamicEvidence(
+        emulator, observed, errors=UnknownVariance(counts=lags == "integrated"), lags=lags
+    )
     target = Calibration([Uniform()] * len(truth), [evidence]).target
     draws = sample(target, seed=seed, chains=chains, draws=400)[..., : len(truth)]
     return np.quantile(draws, [0.05, 0.5, 0.95], axis=(0, 1))

@@ -15,6 +15,7 @@ from trajecta.emulators.quantile import (
     CountErrors,
     QuantileEmulator,
     QuantileEvidence,
+    Scatter,
     kernel_basis,
 )
 from trajecta.emulators.sampling import Uniform
@@ -42,13 +43,21 @@ def ebola_ensemble() -> Summaries:
     return Summaries.of(x, list(runs), levels=LEVELS)
 
 
-def ebola_calibration(emulator: QuantileEmulator, cumulative: Array) -> Calibration:
-    """To the first weeks of a cumulative series, with the method's defaults."""
+def ebola_calibration(
+    emulator: QuantileEmulator, cumulative: Array, training: Summaries | None = None
+) -> Calibration:
+    """To the first weeks of a cumulative series.
+
+    With the emulator's ``training`` runs this is the method's default, and without them the
+    paper's model, which has no scatter.
+    """
+    observed = ObservedValues.at(np.arange(len(cumulative)), cumulative)
     evidence = QuantileEvidence(
         emulator,
-        ObservedValues.at(np.arange(len(cumulative)), cumulative),
+        observed,
         errors=CountErrors(),
         discrepancy=kernel_basis(EBOLA.times),
+        scatter=Scatter.near(observed, emulator, training) if training else None,
     )
     return Calibration([Uniform()] * emulator.basis.x.shape[1], [evidence])
 

@@ -24,7 +24,7 @@ from benchmarks.bayesian.problems import (
 )
 from benchmarks.common import print_table
 from trajecta.emulators.calibration import Calibration, ObservedValues
-from trajecta.emulators.dynamic import DynamicEvidence
+from trajecta.emulators.dynamic import DynamicEvidence, UnknownVariance
 from trajecta.emulators.gp import Array, Cholesky, Kernel
 from trajecta.emulators.quantile import Hyperparameters, QuantileEmulator, Weights
 from trajecta.emulators.sampling import TargetDensity, Uniform, advance, sample, warm_up
@@ -119,8 +119,8 @@ def main() -> None:
 
     counts = np.random.default_rng(0).poisson(consultations(H1N1_TRUTH[None])[0])
     observed = ObservedValues.at(np.arange(len(counts)), counts.astype(np.float64))
-    evidence = DynamicEvidence(fit_dynamic(), observed, counts=True)
-    ebola = ebola_calibration(fit_quantile(), challenge_counts()[:20]).target
+    evidence = DynamicEvidence(fit_dynamic(), observed, errors=UnknownVariance(counts=True))
+    ebola = ebola_calibration(fit_quantile(), challenge_counts()[:20], ensemble).target
     h1n1 = Calibration([Uniform()] * len(H1N1_TRUTH), [evidence]).target
     print_table(
         ["Problem", "Training (s)", "4 chains with warm-up (s)", "Least bulk ESS", "ESS a second"],

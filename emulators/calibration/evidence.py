@@ -8,9 +8,11 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from trajecta.emulators.calibration.curves import Curves, Response
+from trajecta.emulators.calibration.errors import within_range
 from trajecta.emulators.gp import Array
 from trajecta.emulators.sampling import Prior, TargetDensity
 
@@ -37,6 +39,13 @@ class ObservedValues:
         seen = self.read(link.inverse(linked), x[:, x.shape[1] - self.reporting :])
         # A difference between two values of an emulated total can fall below zero.
         return link(np.maximum(seen, min(link.floor, 0.0)))
+
+    def distances(self, response: Response, linked: Array) -> Array:
+        """How far each curve ``(k, times)`` is from the series, with middling reporting."""
+        seen = self.expected(response, linked, np.full((len(linked), self.reporting), 0.5))
+        data = response.link(within_range(self.values, response.link))
+        distances: Array = np.linalg.norm(seen - data, axis=1)
+        return distances
 
     def simulator_inputs(self, x: Array) -> Array:
         return x[:, : x.shape[1] - self.reporting]
@@ -105,6 +114,8 @@ class Calibration:
     priors: Sequence[Prior]
     """Of the inputs, in the unit cube."""
     evidence: Sequence[Evidence]
+    allows: Callable[[Array], NDArray[np.bool_]] | None = None
+    """Which inputs ``(k, d)`` are possible at all."""
 
     @property
     def target(self) -> TargetDensity:
@@ -112,6 +123,14 @@ class Calibration:
         return TargetDensity([*self.priors, *own], self.log_likelihood)
 
     def log_likelihood(self, values: Array) -> Array:
+        if self.allows is None:
+            return self._log_likelihood(values)
+        density = np.full(len(values), -np.inf)
+        if (allowed := self.allows(self.split(values)[0])).any():
+            density[allowed] = self._log_likelihood(values[allowed])
+        return density
+
+    def _log_likelihood(self, values: Array) -> Array:
         x, *own = self.split(values)
         terms = [each.log_likelihood(x, its) for each, its in zip(self.evidence, own, strict=True)]
         return sum(terms[1:], terms[0])

@@ -2,6 +2,7 @@
 model for A/H1N1 influenza, and calibration with it."""
 
 from trajecta.emulators.dynamic.emulator import DynamicEmulator
+from trajecta.emulators.dynamic.errors import UnknownVariance
 from trajecta.emulators.dynamic.evidence import DynamicEvidence
 from trajecta.emulators.dynamic.filter import Discounts
 from trajecta.emulators.dynamic.training import Specification, Trajectories, fewest_points
@@ -12,5 +13,6 @@ __all__ = [
     "DynamicEvidence",
     "Specification",
     "Trajectories",
+    "UnknownVariance",
     "fewest_points",
 ]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from trajecta.emulators.calibration import Response, Summaries
 from trajecta.emulators.gp import Array
@@ -92,6 +94,29 @@ class QuantileBasis:
         """The share of the quantile curves' variance that the components hold."""
         held, lost = float(np.sum(self.components**2)), float(np.trace(self.truncation))
         return held / (held + lost) if held else 1.0
+
+    def __getitem__(self, chosen: NDArray[np.bool_]) -> QuantileBasis:
+        """The same components, with the weights of some points only."""
+        return replace(
+            self, x=self.x[chosen], counts=self.counts[chosen], weights=self.weights[:, chosen]
+        )
+
+    def blend(self, level: Array) -> Array:
+        """The shares ``(k, a)`` of the fitted levels in each ``level`` (k,) in (0, 1).
+
+        Curves are linear in the level's normal score between the fitted levels and beyond them,
+        so curves that are in order at those levels are in order at all.
+        """
+        knots, score = ndtri(self.levels), ndtri(level)
+        below = np.searchsorted(knots[1:-1], score)
+        share = (score - knots[below]) / (knots[below + 1] - knots[below])
+        rows, blend = np.arange(len(level)), np.zeros((len(level), len(knots)))
+        blend[rows, below], blend[rows, below + 1] = 1 - share, share
+        return blend
+
+    def curves(self, weights: Array) -> Array:
+        """From weights ``(k, a, p)`` to curves ``(k, a, times)`` that do not cross."""
+        return np.sort(self.centre + weights @ self.components, axis=1)
 
     def tables(self) -> list[Weights]:
         """What each component's GP is fitted to."""

@@ -10,6 +10,7 @@ the columns by N leaves a Kronecker product plus the identity.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -93,6 +94,12 @@ class Weights:
 
     def fit(self, style: Style) -> Hyperparameters:
         """The hyperparameters at their posterior mode."""
+        tilt = np.zeros(0 if style == "paper" else 2)
+        kernels = InputKernel.starts(style, self.x, self.values, directions=1)
+        return self.climb([Hyperparameters(kernel, 1.0, 1.0, 50.0, tilt) for kernel in kernels])
+
+    def climb(self, starts: Sequence[Hyperparameters]) -> Hyperparameters:
+        """The highest of the modes that are reached from ``starts``."""
 
         def objective(start: Hyperparameters, vector: Array) -> tuple[float, Array]:
             gp = WeightGP(self, start.at(vector))
@@ -100,8 +107,7 @@ class Weights:
             return gp.log_likelihood() + prior, gp.gradient() + slope
 
         found = []
-        for kernel in InputKernel.starts(style, self.x, self.values, directions=1):
-            start = Hyperparameters(kernel, 1.0, 1.0, 50.0, np.zeros(0 if style == "paper" else 2))
+        for start in starts:
             low, high = start.bounds()
             log_density = partial(objective, start)
             best = maximise(log_density, [start.vector], low=low, high=high, tolerance=1e-5)

@@ -10,17 +10,19 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from trajecta.emulators.calibration import Evidence, ObservedValues, Response, Summaries
+from trajecta.emulators.calibration import ErrorModel, Evidence, ObservedValues, Response, Summaries
 from trajecta.emulators.dynamic import (
     Discounts,
     DynamicEmulator,
     DynamicEvidence,
     Specification,
     Trajectories,
+    UnknownVariance,
     fewest_points,
 )
 from trajecta.emulators.dynamic.emulator import ORDER, PATHS
-from trajecta.emulators.dynamic.evidence import NOISE, Lags
+from trajecta.emulators.dynamic.errors import NOISE
+from trajecta.emulators.dynamic.evidence import Lags
 from trajecta.emulators.sampling import InverseGamma, TargetDensity
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.methods.bayesian.family import (
@@ -43,6 +45,7 @@ BAND = (0.025, 0.5, 0.975)
 
 class DynamicSettings(BayesianSettings):
     EMULATOR_KEYS = BayesianSettings.EMULATOR_KEYS | {"order", "discounts"}
+    ERROR_KEYS = ("counting_noise", "noise_prior")
 
     offset: PositiveFloat = 0.5
     order: PositiveInt = ORDER
@@ -58,6 +61,7 @@ class DynamicFamily:
     REPLICATES: ClassVar[int] = 1
     FURTHER_INPUTS: ClassVar[tuple[str, ...]] = ()
     HAS_DISCREPANCY: ClassVar[bool] = False
+    REVISION: ClassVar[int] = 0
 
     settings: DynamicSettings
 
@@ -147,15 +151,17 @@ class DynamicFamily:
     def curves_at(self, emulator: DynamicEmulator, points: Array) -> Array:
         return emulator.predict(points)[0]
 
-    def evidence(self, emulator: DynamicEmulator, observed: ObservedValues) -> Evidence:
+    def evidence(
+        self,
+        emulator: DynamicEmulator,
+        summaries: Summaries,
+        observed: ObservedValues,
+        noise: ErrorModel | None,
+    ) -> Evidence:
         settings, whole = self.settings, np.array_equal(observed.values, np.round(observed.values))
-        return DynamicEvidence(
-            emulator,
-            observed,
-            lags=settings.lags,
-            noise=InverseGamma(*settings.noise_prior),
-            counts=settings.counting_noise and whole,
-        )
+        prior, counts = InverseGamma(*settings.noise_prior), settings.counting_noise and whole
+        errors = noise or UnknownVariance(prior, counts)
+        return DynamicEvidence(emulator, observed, errors=errors, lags=settings.lags)
 
     def cautions(self, output: str, summaries: Summaries, observed: Array | None) -> list[str]:
         settings = self.settings

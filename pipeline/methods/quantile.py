@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from trajecta.emulators.calibration import Evidence, ObservedValues, Response, Summaries
+from trajecta.emulators.calibration import ErrorModel, Evidence, ObservedValues, Response, Summaries
 from trajecta.emulators.quantile import (
     LEVELS,
     CountErrors,
@@ -18,6 +18,7 @@ from trajecta.emulators.quantile import (
     QuantileBasis,
     QuantileEmulator,
     QuantileEvidence,
+    Scatter,
     fewest_replicates,
     kernel_basis,
 )
@@ -48,6 +49,7 @@ BASIS = {
 
 class QuantileSettings(BayesianSettings):
     EMULATOR_KEYS = BayesianSettings.EMULATOR_KEYS | {"quantiles", "components"}
+    ERROR_KEYS = ("error_floor", "error_share")
 
     quantiles: Annotated[tuple[Annotated[float, Field(gt=0, lt=1)], ...], Field(min_length=2)] = (
         LEVELS
@@ -55,6 +57,7 @@ class QuantileSettings(BayesianSettings):
     components: PositiveInt = 5
     error_floor: PositiveFloat = CountErrors.floor
     error_share: NonNegativeFloat = CountErrors.share
+    scatter: bool = True
     discrepancy: bool = True
     discrepancy_width: PositiveFloat | None = None
 
@@ -71,6 +74,7 @@ class QuantileFamily:
     REPLICATES: ClassVar[int] = 50
     FURTHER_INPUTS: ClassVar[tuple[str, ...]] = ("quantile",)
     HAS_DISCREPANCY: ClassVar[bool] = True
+    REVISION: ClassVar[int] = 1
 
     settings: QuantileSettings
 
@@ -109,7 +113,7 @@ class QuantileFamily:
     ) -> QuantileEmulator:
         pairs = zip(emulator.gps, draw, strict=True)
         drawn = [gp.hyperparameters.with_draw(values) for gp, values in pairs]
-        return QuantileEmulator.of(emulator.response, emulator.basis, drawn)
+        return QuantileEmulator.of(emulator.response, emulator.basis, drawn, emulator.widening)
 
     def to_dataset(self, members: Sequence[QuantileEmulator]) -> xr.Dataset:
         each = [
@@ -117,16 +121,20 @@ class QuantileFamily:
             for member in members
         ]
         basis = {name: (dims, getattr(members[0].basis, name)) for name, dims in BASIS.items()}
-        return xr.concat(each, "member").assign(basis)
+        return (
+            xr.concat(each, "member").assign(basis).assign(widening=("level", members[0].widening))
+        )
 
     def from_dataset(self, dataset: xr.Dataset, response: Response) -> list[QuantileEmulator]:
         basis = QuantileBasis(**{name: dataset[name].to_numpy() for name in BASIS})
         components = range(len(basis.components))
+        widening = dataset["widening"].to_numpy() if "widening" in dataset else None
         return [
             QuantileEmulator.of(
                 response,
                 basis,
                 [_from_dataset(dataset.isel(member=member, component=k)) for k in components],
+                widening,
             )
             for member in range(dataset.sizes["member"])
         ]
@@ -145,14 +153,21 @@ class QuantileFamily:
     def curves_at(self, emulator: QuantileEmulator, points: Array) -> Array:
         return emulator.at_level(points[:, :-1], points[:, -1])[0]
 
-    def evidence(self, emulator: QuantileEmulator, observed: ObservedValues) -> Evidence:
+    def evidence(
+        self,
+        emulator: QuantileEmulator,
+        summaries: Summaries,
+        observed: ObservedValues,
+        noise: ErrorModel | None,
+    ) -> Evidence:
         settings = self.settings
         kernels = kernel_basis(emulator.response.times, settings.discrepancy_width)
         return QuantileEvidence(
             emulator,
             observed,
-            errors=CountErrors(settings.error_floor, settings.error_share),
+            errors=noise or CountErrors(settings.error_floor, settings.error_share),
             discrepancy=kernels if settings.discrepancy else None,
+            scatter=Scatter.near(observed, emulator, summaries) if settings.scatter else None,
         )
 
     def cautions(self, output: str, summaries: Summaries, observed: Array | None) -> list[str]:

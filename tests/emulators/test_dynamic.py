@@ -15,6 +15,7 @@ from trajecta.emulators.dynamic import (
     DynamicEmulator,
     DynamicEvidence,
     Trajectories,
+    UnknownVariance,
 )
 from trajecta.emulators.dynamic.filter import Filtered
 from trajecta.emulators.links import Link
@@ -142,7 +143,7 @@ def test_a_linear_simulator_gives_the_exact_student_posterior():
     linear = fit(x, x * TIMES, order=1, style="paper", discounts=Discounts(0.001, 0.5))
     data = 0.4 * TIMES + np.random.default_rng(6).normal(0, 0.5, 15)
     evidence = DynamicEvidence(
-        linear, ObservedValues.at(np.arange(15), data), noise=InverseGamma(2, 0.1)
+        linear, ObservedValues.at(np.arange(15), data), errors=UnknownVariance(InverseGamma(2, 0.1))
     )
     draws = sample(Calibration([Uniform()], [evidence]).target, seed=7, chains=1, particles=200)
     slope = TIMES @ data / (TIMES @ TIMES)
@@ -177,7 +178,9 @@ def test_counting_noise_keeps_small_counts_from_biasing_the_fit():
     for data in rng.poisson(means(0.5), (100, 15)).astype(float):
         for counts, found in errors.items():
             evidence = DynamicEvidence(
-                fitted, ObservedValues.at(np.arange(15), data), counts=counts
+                fitted,
+                ObservedValues.at(np.arange(15), data),
+                errors=UnknownVariance(counts=counts),
             )
             found.append(grid[evidence.log_likelihood(grid, np.full((201, 1), 0.1)).argmax()] - 0.5)
     assert abs(np.mean(errors[True])) < 0.025 < abs(np.mean(errors[False]))

@@ -128,12 +128,12 @@ def test_quantiles_never_cross_and_cumulative_curves_never_fall(emulator):
 def test_count_errors_match_simulated_ones():
     new = np.array([400.0, 900, 3000, 1500])
     noisy = np.random.default_rng(2).normal(new, np.maximum(30, 0.02 * new), (40_000, 4))
-    covariance = CountErrors(30, 0.02).covariance(new.cumsum(), CASES)
+    covariance = CountErrors(30, 0.02).errors(new.cumsum(), CASES).covariance
     np.testing.assert_allclose(covariance, np.cov(np.log1p(noisy.cumsum(axis=1)).T), rtol=0.05)
 
 
 def test_leading_zeros_still_rule_out_a_large_epidemic():
-    covariance = CountErrors().covariance(np.array([0.0, 0, 3, 40]), CASES)
+    covariance = CountErrors().errors(np.array([0.0, 0, 3, 40]), CASES).covariance
     assert np.linalg.eigvalsh(covariance).min() > 0
     assert np.log1p(1000) > 5 * np.sqrt(covariance.diagonal().max())
 
@@ -147,7 +147,7 @@ def test_the_likelihood_and_the_curves_equal_the_dense_normal(emulator):
     discrepancy = spread * kernels.T @ kernels / 30
     signal = basis.components.T @ np.diag(variances) @ basis.components + discrepancy
     total = (signal + basis.truncation)[np.ix_(STEPS, STEPS)]
-    total += CountErrors().covariance(DATA, CASES) / 2
+    total += CountErrors().errors(DATA, CASES).covariance / 2
     exact = stats.multivariate_normal(mean[STEPS], total).logpdf(np.log1p(DATA))
     assert evidence.log_likelihood(x, own)[0] == pytest.approx(exact)
 

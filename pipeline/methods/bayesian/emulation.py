@@ -82,6 +82,12 @@ class Emulation(Generic[E]):
     def is_stored(self) -> bool:
         return self.view.store.attributes(f"{self.group}/model").get("key") == self.key
 
+    @property
+    def is_current(self) -> bool:
+        """Whether it is stored, and of the family's present revision."""
+        revision = self.view.store.attributes(f"{self.group}/model").get("revision", 0)
+        return self.is_stored and revision == self.family.REVISION
+
     @cached_property
     def members(self) -> list[E]:
         """As stored, so that a fresh campaign and a resumed one use the very same numbers."""
@@ -115,7 +121,9 @@ class Emulation(Generic[E]):
             self._save(name, dataset)
         members, attributes = self._draw_members(fitted[0])
         model = self.family.to_dataset(members).assign(floor=response.link.floor)
-        self._save("model", model.assign_attrs(attributes, key=self.key))
+        self._save(
+            "model", model.assign_attrs(attributes, key=self.key, revision=self.family.REVISION)
+        )
 
     def save_main_effects(self, centre: Array) -> None:
         """Sweep each input over its range, with the others at ``centre`` in the unit cube."""

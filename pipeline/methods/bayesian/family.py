@@ -10,6 +10,7 @@ import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator, model_validator
 
 from trajecta.emulators.calibration import (
+    ErrorModel,
     Evidence,
     InputKernel,
     ObservedValues,
@@ -28,6 +29,8 @@ class BayesianSettings(MethodSettings):
         {"name", "scale", "offset", "kernel", "hyperparameters", "folds"}
     )
     """The keys on which the fitted emulator depends."""
+    ERROR_KEYS: ClassVar[tuple[str, ...]] = ()
+    """The keys that give the observation error of a series with no ``noise``."""
 
     offset: PositiveFloat = 1.0
     kernel: Style = "adaptive"
@@ -71,6 +74,8 @@ class EmulatorFamily(Protocol[E]):
     FURTHER_INPUTS: ClassVar[tuple[str, ...]]
     """Those of a series' own unknowns, the first ones, on which the emulated curve depends."""
     HAS_DISCREPANCY: ClassVar[bool]
+    REVISION: ClassVar[int]
+    """Of the fit. An emulator of an earlier one can be read, and a run replaces it."""
 
     @property
     def statistics(self) -> list[str]:
@@ -105,10 +110,13 @@ class EmulatorFamily(Protocol[E]):
     def curves_at(self, emulator: E, points: Array) -> Array:
         """Mean curves ``(k, times)`` on the link's scale, at the inputs and `FURTHER_INPUTS`."""
 
-    def evidence(self, emulator: E, observed: ObservedValues) -> Evidence: ...
+    def evidence(
+        self, emulator: E, summaries: Summaries, observed: ObservedValues, noise: ErrorModel | None
+    ) -> Evidence:
+        """``emulator`` was fitted to ``summaries``. No ``noise`` means the paper's errors."""
 
     def cautions(self, output: str, summaries: Summaries, observed: Array | None) -> list[str]:
-        """Warnings about settings that do not suit the runs or the data."""
+        """Warnings about settings that do not suit the runs, or the data if it has no noise."""
 
 
 def kernel_to_dataset(kernel: InputKernel) -> xr.Dataset:

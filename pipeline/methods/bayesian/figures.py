@@ -1,4 +1,4 @@
-"""The quantile and dynamic methods: the calibrated curve, and the emulator behind it.
+"""The quantile and dynamic methods: the fitted curve, and the emulator behind it.
 
 Each figure is of one output: the one asked for, or else the first that has it.
 """
@@ -34,12 +34,12 @@ PER_OUTPUT: Repeat = ("output", emulated_outputs)
 
 @exhibit(
     "Runs and data",
-    "The calibrated curve",
+    "The fitted curve",
     "The posterior of the epidemic's course, without reporting noise.",
     each=PER_OUTPUT,
 )
 def posterior_predictive(store: Source, *, output: str | None = None) -> Figure:
-    """The calibrated curve against the data, with the runs that it was learnt from."""
+    """The fitted curve against the data, with the runs that it was learnt from."""
     results = Results.of(store)
     name, curves, params = _predictive(results, output)
     series = results.comparison.series[name]
@@ -71,7 +71,7 @@ def posterior_predictive(store: Source, *, output: str | None = None) -> Figure:
     last=True,
 )
 def discrepancy(store: Source, *, output: str | None = None) -> Figure:
-    """The calibrated curve in its parts: the emulator, the discrepancy, and their sum."""
+    """The fitted curve in its parts: the emulator, the discrepancy, and their sum."""
     results = Results.of(store)
     name, curves, params = _predictive(results, output)
     if f"{name}_discrepancy" not in curves:
@@ -100,7 +100,7 @@ def discrepancy(store: Source, *, output: str | None = None) -> Figure:
 @exhibit(
     "Forecast",
     "Posterior of the peak and size",
-    "From the calibrated curve, over the simulated times.",
+    "From the fitted curve, over the simulated times.",
     each=PER_OUTPUT,
     last=True,
 )

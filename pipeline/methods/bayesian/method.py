@@ -25,9 +25,7 @@ from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.methods.bayesian.emulation import Emulation, band
 from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
 from trajecta.pipeline.methods.bayesian.misses import outside_the_ensemble
-from trajecta.pipeline.methods.bayesian.posterior import (
-    Posterior,
-)
+from trajecta.pipeline.methods.bayesian.posterior import Posterior
 from trajecta.pipeline.methods.bayesian.training import (
     Training,
     points_needed,
@@ -43,6 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LEAST_DEFAULT_POINTS = 30
+MISSED = "The model does not fit the data, so the posterior cannot be relied on."
 
 
 class Bayesian(Ensemble, ABC):
@@ -84,6 +83,8 @@ class Bayesian(Ensemble, ABC):
     def verdict(cls, results: Results) -> Verdict:
         if not results.store.has("posterior"):
             return uncalibrated(results)
+        if results.store.attributes("posterior").get("misses"):
+            return Verdict("bad", MISSED)
         if all(each.attrs.get("converged", True) for each in results.group("posterior").values()):
             return Verdict("good", "The model is calibrated, and the chains have converged.")
         return Verdict(
@@ -94,7 +95,7 @@ class Bayesian(Ensemble, ABC):
         if not len(self.context.runs.replicates()):
             return Findings()
         # First, so that no report can pair an old posterior with new data if the rest is cut short.
-        if not self._posterior.is_stored:
+        if not self._posterior.is_current:
             for group in POSTERIOR_GROUPS:
                 self.context.remove(group)
         training = Training(self.context, self._settings, self._family)
@@ -102,8 +103,8 @@ class Bayesian(Ensemble, ABC):
         self._emulate(training, summaries)
         emulated = [self._emulations[output] for output in summaries]
         warnings += [text for each in emulated for text in each.warnings()]
-        warnings += self._cautions(training, summaries)
-        posterior, found = self._calibrate()
+        warnings += self._cautions(summaries)
+        posterior, found = self._calibrate(training, summaries)
         for each in emulated:
             each.save_main_effects(self._centre(posterior, each.output))
         return Findings(
@@ -183,28 +184,36 @@ class Bayesian(Ensemble, ABC):
 
     def _emulate(self, training: Training, summaries: Mapping[str, Summaries]) -> None:
         for output, each in self._emulations.items():
-            if not each.is_stored:
+            if not each.is_current:
                 self.context.remove(each.group)
                 if output in summaries:
                     each.fit(training, summaries[output])
 
-    def _calibrate(self) -> tuple[xr.Dataset | None, Findings]:
+    def _calibrate(
+        self, training: Training, summaries: Mapping[str, Summaries]
+    ) -> tuple[xr.Dataset | None, Findings]:
         if not self.study.comparison:
             return None, Findings(["There are no [observations], so nothing was calibrated."])
-        if not self._posterior.is_stored:
-            self._posterior.sample()
+        if not self._posterior.is_current:
+            self._posterior.sample(summaries, list(self._misses(training, summaries)))
         draws = self._posterior.load()
+        misses = draws.attrs["misses"]
+        steps = ["trajecta export {store} --what posterior   # the draws"]
+        if not misses:
+            steps.append("trajecta forecast {file}   # look ahead, under any [scenarios]")
         return draws, Findings(
-            lines=[*diagnostics.posterior_table(draws), *self._posterior.lines()],
+            lines=[
+                *diagnostics.posterior_table(draws),
+                *([MISSED] if misses else self._posterior.lines()),
+            ],
             warnings=[
+                *misses,
+                *self._posterior.viable.warnings("posterior"),
                 *diagnostics.unconverged(draws),
                 *diagnostics.against_the_edge(draws, self.study.space),
                 *diagnostics.against_the_prior(draws, self.study.space),
             ],
-            next_steps=[
-                "trajecta export {store} --what posterior   # the draws",
-                "trajecta forecast {file}   # look ahead, under any [scenarios]",
-            ],
+            next_steps=steps,
         )
 
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[Array, np.ndarray]:
@@ -221,20 +230,29 @@ class Bayesian(Ensemble, ABC):
         places = rng.choice(len(x), count, replace=count > len(x))
         return x[places], places
 
-    def _cautions(self, training: Training, summaries: Mapping[str, Summaries]) -> Iterator[str]:
+    def _misses(self, training: Training, summaries: Mapping[str, Summaries]) -> Iterator[str]:
+        space = self.study.space
+        for output, series in self.study.comparison.series.items():
+            runs = summaries[output].runs
+            x = np.repeat(training.x, [len(each) for each in runs], axis=0)
+            yield from outside_the_ensemble(
+                series, series.simulated(np.vstack(runs), space.columns(x))
+            )
+
+    def _cautions(self, summaries: Mapping[str, Summaries]) -> Iterator[str]:
+        settings, observed = self._settings, self.study.comparison.series
+        plain = {output: each.values for output, each in observed.items() if not each.noise}
         for output, each in summaries.items():
-            series = self.study.comparison.series.get(output)
-            yield from self._family.cautions(output, each, series.values if series else None)
-            if series is None:
-                continue
-            x = np.repeat(training.x, [len(runs) for runs in each.runs], axis=0)
-            seen = series.simulated(np.vstack(each.runs), self.study.space.columns(x))
-            yield from outside_the_ensemble(series, seen, each)
-            if self._settings.scale != "raw" and (series.values < 0).any():
+            yield from self._family.cautions(output, each, plain.get(output))
+        for output, values in plain.items():
+            if settings.scale != "raw" and (values < 0).any():
                 yield (
-                    f"observations.{output}: negative values have no {self._settings.scale}, so "
-                    "they are taken as 0."
+                    f"observations.{output}: negative values have no {settings.scale}, so they "
+                    "are taken as 0."
                 )
+        for key in settings.ERROR_KEYS if observed and not plain else ():
+            if key in settings.model_fields_set:
+                yield f"method.{key} has no effect, since every series states its noise. Remove it."
 
     def _centre(self, posterior: xr.Dataset | None, output: str) -> Array:
         """The posterior mean of the emulator's inputs in the unit cube, or else its middle."""
@@ -299,7 +317,7 @@ def _check_names(study: Study) -> None:
             f'observations.{name}: the posterior predictive has a "{name}" of its own. '
             "Rename the output."
         )
-    unknowns = ("quantile", "error_precision", "discrepancy_precision", "noise_variance")
+    unknowns = ("quantile", "error_precision", "discrepancy_precision", "noise_variance", "scatter")
     own = {f"{output}_{ending}" for output in series for ending in unknowns}
     for name in study.space.names:
         if name in {"chain", "draw", *own} or "/" in name or name.startswith("__"):

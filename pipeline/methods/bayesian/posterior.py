@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from trajecta.emulators.calibration import Averaged, Calibration, Curves, ObservedValues
+from trajecta.emulators.calibration import Summaries
 from trajecta.emulators.sampling import Draws
 from trajecta.pipeline.calibration.context import CampaignView
+from trajecta.pipeline.calibration.failures import Viable
 from trajecta.pipeline.core.runs import Array
-from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.core.text import figure
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort, stacked
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
 from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
-from trajecta.pipeline.methods.bayesian.training import reporting_parameters, simulator_space
+from trajecta.pipeline.methods.bayesian.joint import Joint, sampled_space
+from trajecta.pipeline.methods.bayesian.predictive import Predictive
 from trajecta.pipeline.methods.posterior.diagnostics import Convergence
-from trajecta.pipeline.methods.posterior.groups import UnitPrior, chain_and_draw
+from trajecta.pipeline.methods.posterior.groups import chain_and_draw
 from trajecta.pipeline.observations import Series
-from trajecta.pipeline.observations.peaks import landmarks
 from trajecta.pipeline.results.basis import digest
 
 AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
@@ -31,17 +31,8 @@ AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
 PARTICLES = 1000
 TRIES = 16
 PRIOR_DRAWS = 4000
-CURVES_AT_ONCE = 250
-
-
-@dataclass(frozen=True, eq=False)
-class _Reading:
-    series: Series
-    reporting: Space
-
-    def __call__(self, curves: Array, unit: Array) -> Array:
-        space = self.reporting
-        return self.series.simulated(curves, space.columns(space.from_unit(unit)) if space else {})
+REVISION = 1
+"""Of the statistical model. A posterior of an earlier one can be read, and a run replaces it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +48,32 @@ class Posterior:
         """Whether the store's posterior is that of this very campaign."""
         return self.view.store.attributes("posterior").get("key") == self._key
 
-    def sample(self) -> None:
-        """Store every group of `POSTERIOR_GROUPS`: ``posterior`` last, to mark all as whole."""
-        chains, posterior = self._converge()
-        values, settings = stacked(chains), self.settings
+    @property
+    def is_current(self) -> bool:
+        """Whether it is also of this `REVISION`."""
+        revision = self.view.store.attributes("posterior").get("revision")
+        return self.is_stored and revision == REVISION
+
+    @cached_property
+    def viable(self) -> Viable:
+        return Viable.of(self.view)
+
+    def sample(self, summaries: Mapping[str, Summaries], misses: Sequence[str]) -> None:
+        """Store the posterior's groups: ``posterior`` last, to mark all as whole.
+
+        ``misses`` says how the runs miss the data, if they do. Failing that, the curves are judged.
+        """
+        study, settings = self.view.study, self.settings
+        members = {output: each.members for output, each in self.emulations.items()}
+        joint = Joint(study, self.family, members, summaries, self.viable)
+        chains, posterior = self._converge(joint)
+        predictive = Predictive(joint, stacked(chains))
+        misses = list(misses or predictive.misses())
         for group, dataset in {
-            "prior": self._prior(),
+            "prior": _labelled(joint, joint.prior(PRIOR_DRAWS, study.rng("prior"))[None]),
             "sample_stats": _sample_stats(chains),
-            "observed_data": self._observed_data(),
-            "posterior_predictive": self._predictive(values),
-            "posterior": posterior.assign_attrs(key=self._key),
+            **predictive.groups(),
+            "posterior": posterior.assign_attrs(key=self._key, revision=REVISION, misses=misses),
         }.items():
             dataset.attrs |= {"method": settings.name, "scale": settings.scale}
             self.view.writable().save(group, dataset)
@@ -94,120 +101,62 @@ class Posterior:
                 )
 
     @cached_property
-    def _space(self) -> Space:
-        """The parameters in the sampler's order: the simulator's, then those of reporting."""
-        study = self.view.study
-        return study.space.reordered([*simulator_space(study).names, *reporting_parameters(study)])
-
-    @cached_property
-    def _calibration(self) -> Calibration:
-        study = self.view.study
-        reporting = study.space.reordered(reporting_parameters(study))
-        evidence = []
-        for output, emulation in self.emulations.items():
-            series = study.comparison.series[output]
-            values = series.values if self.settings.scale == "raw" else series.values.clip(min=0)
-            observed = ObservedValues(values, _Reading(series, reporting), len(reporting))
-            each = [self.family.evidence(member, observed) for member in emulation.members]
-            evidence.append(Averaged(each) if len(each) > 1 else each[0])
-        return Calibration([UnitPrior(each) for each in self._space.parameters.values()], evidence)
-
-    @cached_property
-    def _names(self) -> list[str]:
-        pairs = zip(self.emulations, self._calibration.evidence, strict=True)
-        own = [f"{output}_{name}" for output, each in pairs for name in each.unknowns]
-        return [*self._space.names, *own]
-
-    @cached_property
     def _key(self) -> str:
         return digest(self._chain_key, self.settings.chains, self.settings.draws)
 
     @cached_property
     def _chain_key(self) -> str:
-        """More chains or more draws leave it as it is, so that the stored ones carry on."""
-        study = self.view.study
+        """More chains or more draws leave it as it is, so that the stored ones carry on.
+
+        What release 0.1.0 did not have enters only if it is used, so that its keys still hold.
+        """
+        study, space = self.view.study, sampled_space(self.view.study)
         unrelated = {"chains", "draws", "runs", "tolerance", "emulate"}
+        settings = self.settings.model_dump(mode="json", exclude=unrelated)
+        if settings.get("scatter"):
+            del settings["scatter"]
+        failed = [self.viable.failed] if self.viable.classifier else []
         return digest(
             [each.key for each in self.emulations.values()],
-            self.settings.model_dump(mode="json", exclude=unrelated),
-            [(name, each.model_dump(mode="json")) for name, each in self._space.parameters.items()],
+            settings,
+            [(name, each.model_dump(mode="json")) for name, each in space.parameters.items()],
             [_as_json(study.comparison.series[output]) for output in self.emulations],
+            *(each.text for each in space.constraints),
+            *failed,
         )
 
-    def _converge(self) -> tuple[list[Draws], xr.Dataset]:
-        effort = Effort(self.settings.chains, PARTICLES, TRIES)
-        targets = {"posterior": self._calibration.target}
-        running = Chains(self.view.writable(), targets, effort, key=self._chain_key)
+    def _converge(self, joint: Joint) -> tuple[list[Draws], xr.Dataset]:
+        effort = Effort(self.settings.chains, joint.particles(PARTICLES), TRIES)
+        targets, key = {"posterior": joint.calibration.target}, digest(self._chain_key, REVISION)
+        running = Chains(self.view.writable(), targets, effort, key=key)
         for draws in [self.settings.draws] if self.settings.draws else AUTOMATIC_DRAWS:
             chains = running.reach(draws)["posterior"]
-            posterior = self._diagnosed(self._labelled(stacked(chains)))
+            posterior = _diagnosed(_labelled(joint, stacked(chains)))
             if all(each.attrs["converged"] for each in posterior.values()):
                 break
         return chains, posterior
 
-    def _diagnosed(self, posterior: xr.Dataset) -> xr.Dataset:
-        convergence = Convergence.of(np.stack([posterior[name] for name in self._names], axis=-1))
-        for k, name in enumerate(self._names):
-            figures = {key: float(each[k]) for key, each in vars(convergence).items()}
-            posterior[name].attrs |= figures | {"converged": not convergence.doubtful[k]}
-        return posterior
 
-    def _prior(self) -> xr.Dataset:
-        rng = self.view.study.rng("prior")
-        positions = rng.standard_normal((PRIOR_DRAWS, len(self._names)))
-        return self._labelled(self._calibration.target.values(positions)[None])
+def _labelled(joint: Joint, values: Array) -> xr.Dataset:
+    """Draws ``(chain, draw, unknown)`` by name, the parameters in their own units."""
+    x, *own = joint.calibration.split(values)
+    columns = np.concatenate([joint.space.from_unit(x), *own], axis=-1)
+    draws = xr.Dataset(
+        {name: (("chain", "draw"), columns[..., k]) for k, name in enumerate(joint.names)},
+        coords=chain_and_draw(values),
+        attrs={"unknowns": joint.names},
+    )
+    for name, parameter in joint.space.parameters.items():
+        draws[name].attrs |= parameter.model_dump(exclude_none=True)
+    return draws
 
-    def _labelled(self, values: Array) -> xr.Dataset:
-        """Draws ``(chain, draw, unknown)`` by name, the parameters in their own units."""
-        x, *own = self._calibration.split(values)
-        columns = np.concatenate([self._space.from_unit(x), *own], axis=-1)
-        draws = xr.Dataset(
-            {name: (("chain", "draw"), columns[..., k]) for k, name in enumerate(self._names)},
-            coords=chain_and_draw(values),
-            attrs={"unknowns": self._names},
-        )
-        for name, parameter in self._space.parameters.items():
-            draws[name].attrs |= parameter.model_dump(exclude_none=True)
-        return draws
 
-    def _predictive(self, values: Array) -> xr.Dataset:
-        study = self.view.study
-        over_time = ("chain", "draw", "time")
-        variables: dict[str, tuple[tuple[str, ...], Array]] = {}
-        for index, output in enumerate(self.emulations):
-            curves = self._curves(index, values)
-            variables[output] = (over_time, curves.epidemic)
-            if self.family.HAS_DISCREPANCY:
-                variables[f"{output}_emulator"] = (over_time, curves.emulator)
-                variables[f"{output}_discrepancy"] = (over_time, curves.discrepancy)
-            variables[f"{output}_observed"] = (
-                ("chain", "draw", f"{output}_time"),
-                curves.replicated,
-            )
-            found = landmarks(curves.epidemic, study.clock.times, study.outputs[output])
-            for name, each in found.items():
-                variables[f"{output}_{name}"] = (over_time[:2], each)
-        coords = chain_and_draw(values) | {"time": study.clock.times} | self._observed_times()
-        return xr.Dataset(variables, coords=coords)
-
-    def _curves(self, index: int, values: Array) -> Curves:
-        """Of one series, each ``(chain, draw, ...)``."""
-        calibration, rng = self._calibration, self.view.study.rng("curves", index)
-        flat, batches = values.reshape(-1, values.shape[-1]), []
-        for first in range(0, len(flat), CURVES_AT_ONCE):
-            x, *own = calibration.split(flat[first : first + CURVES_AT_ONCE])
-            batches.append(calibration.evidence[index].curves(x, own[index], rng))
-        parts = ([getattr(batch, field.name) for batch in batches] for field in fields(Curves))
-        return Curves(*(np.concatenate(part).reshape(*values.shape[:2], -1) for part in parts))
-
-    def _observed_data(self) -> xr.Dataset:
-        series = self.view.study.comparison.series
-        variables = {f"{n}_observed": (f"{n}_time", series[n].values) for n in self.emulations}
-        return xr.Dataset(variables, coords=self._observed_times())
-
-    def _observed_times(self) -> dict[str, Array]:
-        series = self.view.study.comparison.series
-        return {f"{output}_time": series[output].times for output in self.emulations}
+def _diagnosed(posterior: xr.Dataset) -> xr.Dataset:
+    convergence = Convergence.of(np.stack(list(posterior.values()), axis=-1))
+    for k, draws in enumerate(posterior.values()):
+        figures = {key: float(each[k]) for key, each in vars(convergence).items()}
+        draws.attrs |= figures | {"converged": not convergence.doubtful[k]}
+    return posterior
 
 
 def _as_json(series: Series) -> dict[str, Any]:
