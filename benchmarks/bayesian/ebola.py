@@ -65,7 +65,7 @@ def challenge(folder: Path, style: Style) -> Iterator[list[str]]:
             simulator={"runs": "runs.parquet", "outputs": {"cases": "cumulative"}},
             parameters=PARAMETERS,
             observations={"cases": seen},
-            method={"name": "quantile", "kernel": style, "folds": 0},
+            method={"name": "quantile", "kernel": style, "scatter": style != "paper", "folds": 0},
             cluster={"workers": 2, "dashboard": 0},
         ).run(quiet=True)
         posterior, predictive = tree["posterior"].to_dataset(), tree["posterior_predictive"]

@@ -9,7 +9,7 @@ curve the normal's density is then exchanged for the noise's own, as in Laplace'
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -86,6 +86,12 @@ class Likelihood(Protocol):
     def variance(self, expected: Array, x: Array, own: Array) -> Array:
         """``(k, n)``. It is positive."""
 
+    def working_values(self, expected: Array) -> Array:
+        """Data ``(n,)`` that give a normal the noise's own slope at ``expected`` (n,).
+
+        For counts, and for any noise whose mean is the expected value, they are the data.
+        """
+
 
 @dataclass(frozen=True, eq=False)
 class MatchedNoise:
@@ -102,21 +108,27 @@ class MatchedNoise:
 
     def errors(self, values: Array, response: Response) -> Errors:
         link, least = response.link, self.likelihood.resolution
+        centre = self._centre(np.diff(values, prepend=0.0) if self.totals else values, link)
+        at, working = np.maximum(centre, least), self.likelihood.working_values(centre)
         if self.totals:
-            at = np.maximum(self.expected, least)
-            data, sloped = link(within_range(values, link)), np.maximum(values, least)
+            totals = working.cumsum()
+            data, sloped = link(within_range(totals, link)), np.maximum(totals, least)
         else:
             # Not the data's own log, which is low on average, but its tangent at the guess.
-            seen = np.maximum(values, least)
-            reach = FURTHEST_CENTRE * np.sqrt(self._variances(seen)) * link.slope(seen)
-            middle = link(within_range(values, link))
-            guess = link(within_range(self.expected, link))
-            centre = link.inverse(guess.clip(middle - reach, middle + reach))
-            at = sloped = np.maximum(centre, least)
-            data = link(centre) + (values - centre) * link.slope(at)
+            data, sloped = link(centre) + (working - centre) * link.slope(at), at
         variances = self._variances(at)
         covariance = linked_covariance(variances, sloped, link, totals=self.totals)
         return _MatchedErrors(data, covariance, self.likelihood.unknowns, self, link, at, variances)
+
+    def _centre(self, values: Array, link: Link) -> Array:
+        """The guess, but no further from the periods' ``values`` than `FURTHEST_CENTRE`."""
+        link, seen = (
+            replace(link, floor=min(link.floor, 0.0)),
+            np.maximum(values, self.likelihood.resolution),
+        )
+        reach = FURTHEST_CENTRE * np.sqrt(self._variances(seen)) * link.slope(seen)
+        middle, guess = (link(within_range(each, link)) for each in (values, self.expected))
+        return link.inverse(guess.clip(middle - reach, middle + reach))
 
     def _variances(self, expected: Array) -> Array:
         variances: Array = self.likelihood.variance(expected[None], self.x, self.own)[0]

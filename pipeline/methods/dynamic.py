@@ -164,13 +164,7 @@ class DynamicFamily:
         return DynamicEvidence(emulator, observed, errors=errors, lags=settings.lags)
 
     def cautions(self, output: str, summaries: Summaries, observed: Array | None) -> list[str]:
-        settings = self.settings
-        if settings.scale == "raw" or summaries.curves.max() > settings.offset:
-            return []
-        return [
-            f'"{output}" never exceeds method.offset ({settings.offset:g}), which suits counts, so '
-            f"its {settings.scale} scale is almost linear. Lower the offset to suit its units."
-        ]
+        return []
 
 
 class Dynamic(Bayesian):

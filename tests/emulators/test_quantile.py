@@ -19,6 +19,7 @@ from trajecta.emulators.quantile import (
     Hyperparameters,
     QuantileEmulator,
     QuantileEvidence,
+    Scatter,
     Weights,
     fewest_replicates,
     kernel_basis,
@@ -46,9 +47,11 @@ def emulator():
     return QuantileEmulator.fit(Summaries.of(x, runs, levels=LEVELS), CASES, rng=rng, components=2)
 
 
-def evidence_of(emulator, discrepancy):
+def evidence_of(emulator, discrepancy, scatter=None):
     observed = ObservedValues.at(STEPS, DATA)
-    return QuantileEvidence(emulator, observed, errors=CountErrors(), discrepancy=discrepancy)
+    return QuantileEvidence(
+        emulator, observed, errors=CountErrors(), discrepancy=discrepancy, scatter=scatter
+    )
 
 
 def small_gp(bend):
@@ -138,25 +141,70 @@ def test_leading_zeros_still_rule_out_a_large_epidemic():
     assert np.log1p(1000) > 5 * np.sqrt(covariance.diagonal().max())
 
 
-def test_the_likelihood_and_the_curves_equal_the_dense_normal(emulator):
+@pytest.mark.parametrize("size", [None, 2.5])
+def test_the_likelihood_and_the_curves_equal_the_dense_normal(emulator, size):
     kernels, basis = kernel_basis(TIMES), emulator.basis
-    x, own = np.array([[0.4]]), np.array([[0.6, 2.0, 30.0]])
-    evidence = evidence_of(emulator, kernels)
+    x, own = np.array([[0.4]]), np.array([[0.6, 2.0, 30.0] + ([size] if size else [])])
+    walk = 0.004 * np.minimum.outer(TIMES, TIMES)
+    scatter = size and Scatter(basis.centre[2], walk, np.ones(2))
+    evidence = evidence_of(emulator, kernels, scatter)
     (mean,), (variances,) = emulator.at_level(x, own[:, 0])
     spread = np.mean(np.sum(basis.components**2, axis=0) + basis.truncation.diagonal())
     discrepancy = spread * kernels.T @ kernels / 30
     signal = basis.components.T @ np.diag(variances) @ basis.components + discrepancy
-    total = (signal + basis.truncation)[np.ix_(STEPS, STEPS)]
+    signal += size * walk if size else basis.truncation
+    total = signal[np.ix_(STEPS, STEPS)]
     total += CountErrors().errors(DATA, CASES).covariance / 2
     exact = stats.multivariate_normal(mean[STEPS], total).logpdf(np.log1p(DATA))
     assert evidence.log_likelihood(x, own)[0] == pytest.approx(exact)
 
     curves = evidence.curves(x.repeat(8000, 0), own.repeat(8000, 0), np.random.default_rng(3))
-    gain = discrepancy[:, STEPS] @ np.linalg.inv(total)
-    sds = np.sqrt(np.diag(discrepancy - gain @ discrepancy[STEPS]))
-    centre = gain @ (np.log1p(DATA) - mean[STEPS])
-    np.testing.assert_allclose(curves.discrepancy.mean(axis=0), centre, atol=0.05 * sds.max())
-    np.testing.assert_allclose(curves.discrepancy.std(axis=0), sds, rtol=0.04)
+    # From the fourth time on, where no draw falls and so none is raised to the one before.
+    for draws, prior in (
+        (curves.discrepancy, discrepancy),
+        (np.log1p(curves.epidemic) - mean, signal),
+    ):
+        gain = prior[:, STEPS] @ np.linalg.inv(total)
+        sds = np.sqrt(np.diag(prior - gain @ prior[STEPS]))
+        scores = ((draws - gain @ (np.log1p(DATA) - mean[STEPS])) / sds)[:, 3:]
+        np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.06)
+        np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.05)
+
+
+def test_the_scatter_is_that_of_the_runs_near_the_data():
+    rng, x = np.random.default_rng(8), np.linspace(0, 1, 10)[:, None]
+    level, tilt = Response(TIMES, "level", Link("identity")), TIMES - TIMES.mean()
+    sds = np.where(x[:, 0] < 0.5, 0.01, 0.03)
+    runs = [
+        50 * point + rng.normal(0, 1, (200, 1)) + rng.normal(0, sd, (200, 1)) * tilt
+        for point, sd in zip(x[:, 0], sds, strict=True)
+    ]
+    summaries = Summaries.of(x, runs, levels=LEVELS)
+    fitted = QuantileEmulator.fit(summaries, level, rng=rng, components=1, style="paper")
+    for height, sd in (10.0, 0.01), (40.0, 0.03):
+        scatter = Scatter.near(ObservedValues.at(STEPS, np.full(4, height)), fitted, summaries)
+        assert np.sqrt(tilt @ scatter.covariance @ tilt) / (tilt @ tilt) == pytest.approx(
+            sd, rel=0.2
+        )
+
+
+def test_intervals_cover_the_quantiles_of_new_points():
+    rng = np.random.default_rng(9)
+
+    def ensemble(points):
+        x = rng.random((points, 3))
+        rates = 0.2 + 0.3 * x[:, 0] * x[:, 1] + 0.1 * x[:, 2]
+        runs = rng.poisson(
+            np.exp(rates[:, None, None] * TIMES + rng.normal(2, 0.4, (points, 20, 1)))
+        )
+        return Summaries.of(x, list(runs.cumsum(axis=2).astype(float)), levels=LEVELS)
+
+    fitted, new = QuantileEmulator.fit(ensemble(30), CASES, rng=rng, components=2), ensemble(300)
+    mean, variance = fitted.moments(new.x)
+    scores = np.abs(CASES.link(new.curves) - mean) / np.sqrt(variance)
+    # Thirty points set the widening only roughly.
+    assert np.mean(scores < 1.645) == pytest.approx(0.9, abs=0.07)
+    assert np.mean(scores * fitted.widening[:, None] < 1.645) < 0.75
 
 
 def test_the_sampler_finds_the_posterior_that_quadrature_gives(emulator):
@@ -199,7 +247,9 @@ def test_the_authors_ensemble_is_predicted_far_better_than_by_a_linear_model(rea
     x = (design - design.min(axis=0)) / np.ptp(design, axis=0)
     ensemble, held = Summaries.of(x, list(runs), levels=LEVELS), np.arange(100) % 5 == 0
     response = Response(np.arange(1.0, 57), "cumulative", Link("log", 1.0, 1.0))
-    fitted = QuantileEmulator.fit(ensemble[~held], response, rng=np.random.default_rng(7))
+    fitted = QuantileEmulator.fit(
+        ensemble[~held], response, rng=np.random.default_rng(7), components=3
+    )
     truth, basis = response.link(ensemble.curves).reshape(100, -1), np.c_[np.ones(100), x]
     linear = basis[held] @ np.linalg.lstsq(basis[~held], truth[~held])[0]
     emulated = fitted.moments(x[held])[0].reshape(20, -1)

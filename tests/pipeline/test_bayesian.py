@@ -5,10 +5,13 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from arviz_stats.base import array_stats
 from scipy import stats
 
+from trajecta.emulators.calibration import Summaries
 from trajecta.pipeline import Campaign
+from trajecta.pipeline.calibration.failures import Viable
 from trajecta.pipeline.calibration.method import method_class
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.space import Parameter
@@ -16,7 +19,11 @@ from trajecta.pipeline.examples import write_example
 from trajecta.pipeline.methods.bayesian import emulation, posterior
 from trajecta.pipeline.methods.bayesian.chains import Chains, Effort
 from trajecta.pipeline.methods.bayesian.emulation import Emulation
+from trajecta.pipeline.methods.bayesian.joint import Joint
+from trajecta.pipeline.methods.bayesian.misses import beside_the_fit
 from trajecta.pipeline.methods.posterior.groups import UnitPrior
+from trajecta.pipeline.observations import Series
+from trajecta.pipeline.results.view import Results
 
 TIMES = np.arange(1.0, 13)
 TRUTH = {"rate": 0.3, "size": 40.0}
@@ -45,7 +52,7 @@ def seen(values, times=TIMES, kind="new", **keys):
     return {"times": list(times[: len(values)]), "values": list(values), "kind": kind, **keys}
 
 
-def campaign(path, name, observations=None, parameters=PARAMETERS, **method):
+def campaign(path, name, observations=None, parameters=PARAMETERS, constraints=(), **method):
     outputs = {"new": "new", "cases": "cumulative", "late": "cumulative", "flat": "level"}
     if observations is None:
         observations = {"cases" if name == "quantile" else "new": seen(growth(**TRUTH)[:8])}
@@ -54,6 +61,7 @@ def campaign(path, name, observations=None, parameters=PARAMETERS, **method):
         directory=path,
         simulator={"runs": "runs.csv", "outputs": outputs},
         parameters=parameters,
+        constraints=list(constraints),
         observations=observations,
         method=usual | ({"components": 2, "folds": 2} if name == "quantile" else {}) | method,
     )
@@ -132,7 +140,7 @@ def test_short_chains_thin_points_and_constant_outputs_are_warned_of(quantile_fo
     assert "have not converged" in warnings
     assert "leaves out 1 point with fewer than 10" in warnings
     assert '"flat" is constant' in warnings
-    assert "outside what the ensemble" not in warnings
+    assert "least bad fit" not in warnings
 
 
 def test_predict_gives_ordered_quantiles_on_the_outputs_own_scale(quantile_folder):
@@ -189,10 +197,108 @@ def test_an_interrupted_calibration_resumes_to_the_same_draws(
     assert longer.run(client, quiet=True)["posterior"].to_dataset().equals(resumed)
 
 
-def test_data_beyond_the_ensemble_are_warned_of(dynamic_folder, copy_of, client):
+def test_a_model_whose_runs_miss_the_data_is_not_called_calibrated(dynamic_folder, copy_of, client):
     observations = {"new": seen(100 * growth(**TRUTH))}
-    tree = campaign(copy_of(dynamic_folder), "dynamic", observations).run(client, quiet=True)
+    missed = campaign(copy_of(dynamic_folder), "dynamic", observations)
+    tree = missed.run(client, quiet=True)
     assert "outside what the ensemble can produce, above every run" in warnings_of(tree)
+    verdict = method_class("dynamic").verdict(Results.of(missed.store))
+    assert verdict.tone == "bad"
+    assert verdict.headline.startswith("The model does not fit")
+    assert verdict.headline in tree.attrs["findings"]["lines"]
+
+
+@pytest.mark.parametrize(
+    ("values", "sd", "message"),
+    [
+        (100 * np.exp(np.tile([0.6, -0.6, -0.3, 0.3], 3)), 60, None),
+        (100 * np.exp(np.tile([0.6, -0.6, -0.3, 0.3], 3)), 5, "outside the posterior predictive"),
+        (np.linspace(10, 190, 12), 60, "above or below the data for long stretches"),
+    ],
+)
+def test_a_fit_misses_if_its_errors_are_too_large_or_systematic(values, sd, message):
+    series = Series("new", "new", TIMES, values, TIMES - 1, "new", TIMES)
+    fitted = np.full((2000, 12), 100.0)
+    found = list(beside_the_fit(series, fitted, np.random.default_rng(0).normal(fitted, sd)))
+    assert [message in text for text in found] == [True] * bool(message)
+
+
+def test_a_stated_noise_and_a_constraint_shape_the_posterior(quantile_folder, copy_of, client):
+    counts = np.random.default_rng(3).negative_binomial(8, 8 / (8 + growth(**TRUTH)))
+    observations = {"cases": seen(counts.tolist(), noise="negative_binomial")}
+    tree = campaign(
+        copy_of(quantile_folder),
+        "quantile",
+        observations,
+        constraints=["rate * size < 13"],
+        error_floor=3,
+    ).run(client, quiet=True)
+    for draws in tree["posterior"], tree["prior"]:
+        assert 12.5 < (draws["rate"] * draws["size"]).max() < 13
+    size, predictive = tree["posterior"]["cases_dispersion"].values, tree["posterior_predictive"]
+    assert_covers(size, 8)
+    assert "cases_error_precision" not in tree["posterior"]
+    means, size = np.diff(predictive["cases"], prepend=0).clip(min=0.01), size[..., None]
+    exact = stats.nbinom(size, size / (size + means))
+    pointwise = tree["log_likelihood"]["cases_observed"]
+    assert pointwise.dims == ("chain", "draw", "cases_time")
+    np.testing.assert_allclose(pointwise, exact.logpmf(counts))
+    scores = (predictive["cases_observed"].values - means) / exact.std()
+    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.1)
+    assert "method.error_floor has no effect" in warnings_of(tree)
+    assert "least bad fit" not in warnings_of(tree)
+
+
+@pytest.mark.parametrize(
+    ("keys", "exact"),
+    [
+        ({"noise": "poisson"}, lambda mean, _: stats.poisson(mean).logpmf),
+        (
+            {"noise": "negative_binomial", "dispersion": "spread"},
+            lambda mean, k: stats.nbinom(k, k / (k + mean)).logpmf,
+        ),
+        (
+            {"noise": "lognormal", "sd": "spread"},
+            lambda mean, sd: stats.lognorm(sd, 0, mean).logpdf,
+        ),
+        ({"noise": "normal", "sd": "spread"}, lambda mean, sd: stats.norm(mean, sd).logpdf),
+    ],
+)
+def test_an_exact_emulator_gives_the_noises_own_likelihood(dynamic_folder, keys, exact):
+    """Small counts, whose logs are far from normal."""
+    counts = np.array([1, 2, 1, 1, 3, 2, 5, 3, 6, 11, 9, 17])
+    parameters = PARAMETERS | ({"spread": (0.5, 3)} if len(keys) > 1 else {})
+    observations = {"new": seen(counts.tolist(), fraction=0.01, **keys)}
+    view = campaign(dynamic_folder, "dynamic")._reading()
+    method = method_class("dynamic")(view.study, view)
+    runs = Summaries.of(np.zeros((1, 2)), [growth(**TRUTH)[None]])
+    study = Campaign(
+        simulator={
+            "function": lambda params, seed, times: {},
+            "outputs": {"new": "new"},
+            "times": list(TIMES),
+        },
+        parameters=parameters,
+        observations=observations,
+        method={"name": "dynamic"},
+    )._study
+    members = {"new": method._emulations["new"].members}
+    joint = Joint(study, method._family, members, {"new": runs}, Viable(study.space))
+    unit = np.random.default_rng(4).uniform(0.3, 0.55, (5, len(parameters)))
+    x = study.space.from_unit(unit)
+    expected = [exact(0.01 * growth(*each[:2]), each[-1])(counts).sum() for each in x]
+    np.testing.assert_allclose(joint.calibration.log_likelihood(unit), expected, rtol=0.02)
+
+
+def test_a_posterior_of_the_first_release_is_read_and_then_replaced(quantile_folder, copy_of):
+    old = campaign(copy_of(quantile_folder), "quantile")
+    for group in "posterior", "emulation/cases/model":
+        del zarr.open_group(old.store / group).attrs["revision"]
+    view = old._reading()
+    method = method_class("quantile")(view.study, view)
+    for stage in method._posterior, method._emulations["cases"]:
+        assert stage.is_stored
+        assert not stage.is_current
 
 
 def test_a_prior_and_sums_over_longer_periods_are_honoured(dynamic_folder, copy_of, client):

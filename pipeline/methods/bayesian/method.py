@@ -244,6 +244,12 @@ class Bayesian(Ensemble, ABC):
         plain = {output: each.values for output, each in observed.items() if not each.noise}
         for output, each in summaries.items():
             yield from self._family.cautions(output, each, plain.get(output))
+            if settings.scale != "raw" and each.curves.max() <= settings.offset:
+                yield (
+                    f'"{output}" never exceeds method.offset ({settings.offset:g}), which suits '
+                    f"counts, so its {settings.scale} scale is almost linear. Lower the offset to "
+                    "suit its units."
+                )
         for output, values in plain.items():
             if settings.scale != "raw" and (values < 0).any():
                 yield (

@@ -25,10 +25,11 @@ def outside_the_ensemble(series: Series, seen: Array) -> Iterator[str]:
     values, noise, low, high = series.values, series.noise, seen.min(axis=0), seen.max(axis=0)
     # Data scatter about even the right curve, so a near miss does not count.
     slack = 0.1 * np.abs(values) + _whole(values) * 3 * np.sqrt(np.abs(values) + 1)
-    least, most = low - slack, high + slack
     if noise:
         ends = noise.quantile(np.array([[0.001], [0.999]]), np.array([low, high]))
-        least, most = np.minimum(least, ends[0]), np.maximum(most, ends[1])
+    else:
+        ends = np.exp(3 * _roughness(values) * np.array([[-1], [1]])) * np.array([low, high])
+    least, most = np.minimum(low - slack, ends[0]), np.maximum(high + slack, ends[1])
     for side, beyond in ("above", values > most), ("below", values < least):
         if beyond.mean() >= MOST_BEYOND_RUNS:
             first = int(np.argmax(beyond))
@@ -81,6 +82,12 @@ def _systematic_misfit(series: Series, curve: Array) -> float:
     if residuals[1:] @ residuals[:-1] <= least * (residuals @ residuals) or not values.any():
         return 0.0
     return float(np.abs(values - curve).sum() / np.abs(values).sum())
+
+
+def _roughness(values: Array) -> float:
+    """The sd of the noise in the values' logs, from their second differences, if there are many."""
+    bends = np.diff(np.log(values[values > 0]), 2)
+    return float(np.median(np.abs(bends))) / (0.6745 * np.sqrt(6)) if len(bends) >= 8 else 0.0
 
 
 def _whole(values: Array) -> bool:

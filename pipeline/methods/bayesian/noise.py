@@ -46,9 +46,17 @@ class StatedNoise:
         return self.noise.log_likelihood(expected.clip(self.low, self.high), self._params(x, own))
 
     def variance(self, expected: Array, x: Array, own: Array) -> Array:
+        if self.noise.family == "lognormal":  # That of the log, carried back by its slope.
+            return np.square(expected * self.noise.spreads(self._params(x, own)))
         if self.noise.family == "binomial":
             expected = np.minimum(expected, 1 - self.resolution)
         return self.noise.variance(expected, self._params(x, own))
+
+    def working_values(self, expected: Array) -> Array:
+        if self.noise.family != "lognormal":
+            return self.noise.observed
+        median = np.maximum(expected, self.resolution)
+        return np.asarray(median * (1 + np.log(self.noise.observed / median)))
 
     def draw(self, expected: Array, x: Array, own: Array, rng: np.random.Generator) -> Array:
         """Data as they might have been, ``(k, n)``."""
@@ -64,7 +72,7 @@ class StatedNoise:
 def _resolution(noise: Noise) -> Array:
     values = noise.observed
     if noise.out_of is not None:
-        return 1 / noise.out_of.clip(min=2)
+        return np.asarray(1 / noise.out_of.clip(min=2))
     if noise.family in ("normal", "own"):
         sds: Array = np.sqrt(noise.variance(values[None])[0])
         return sds
