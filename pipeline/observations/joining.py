@@ -64,15 +64,20 @@ def align(
 
     With ``noise``, whose errors are independent, a cumulative output is compared period by period.
     """
-    if (
-        settings.noise == "binomial"
-    ):  # A share is what it is at its time, whatever it is a share of.
+    totals = settings.noise == "binomial" and settings.kind == "cumulative"
+    if settings.noise == "binomial":
+        # A share is what it is at its time, whatever it is a share of.
         output_kind, settings = "level", settings.model_copy(update={"kind": None})
     compared: Kind = "new" if settings.noise and output_kind == "cumulative" else output_kind
     edges = period_edges(clock.times, output_kind)
     join = _Join(
         f"observations.{observed.name}", settings, clock, edges, output_kind == "cumulative"
     )
+    if totals:
+        join.warn(
+            "binomial noise takes each row as a sample of its own, which running totals are not. "
+            "Give each period's positives and tests."
+        )
     kind = _kind(observed, output_kind, join)
     at = _requested_times(join)
     data = _in_range(observed, at, join, summed=(kind, compared) == ("new", "cumulative"))
@@ -225,11 +230,9 @@ def _period_counts(
     times, counts, starts = data.times, data.values, data.starts
     if kind == "cumulative":
         # The first total is a period's count only if that period reaches back to the beginning.
-        whole = (
-            starts[0] <= max(join.edges[0], 0) and join.edges[0] <= 0 and not join.settings.since
-        )
+        whole = starts[0] <= max(join.edges[0], 0) and join.edges[0] <= 0
         # A cumulative output has counted since the beginning too.
-        whole |= join.cumulative
+        whole = (whole or join.cumulative) and not join.settings.since
         starts, counts = np.append(join.edges[0], times[:-1]), np.diff(counts, prepend=0.0)
         if not (whole and times[0] > max(join.edges[0], 0)):
             times, counts, starts = times[1:], counts[1:], starts[1:]

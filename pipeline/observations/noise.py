@@ -6,7 +6,7 @@ all take it from `Series.noise`.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -62,6 +62,19 @@ class Noise:
         count = len(self.observed)
         return float(np.sqrt(special.chdtri(count, 1 - MATCH_LEVEL) / count))
 
+    @cached_property
+    def centre(self) -> Array:
+        """The expected values that suit the data best: itself, unless a user's function differs."""
+        return self.observed if self.own is None else self.own.peak(self.observed, {})
+
+    def at(self, places: Sequence[int]) -> Noise:
+        """Of some of the values alone. A user's function needs them all."""
+        assert self.own is None
+        out_of = None if self.out_of is None else self.out_of[places]
+        return replace(
+            self, observed=self.observed[places], spread=self.spread[places], out_of=out_of
+        )
+
     def log_likelihood(self, expected: Array, params: Params | None = None) -> Array:
         """Of each value, ``(k, n)``, with all constants. It is -inf for an impossible value."""
         if self.own is not None:
@@ -98,11 +111,12 @@ class Noise:
         They are finite, so that a search can follow them. An impossible value is put far enough off
         that it alone rules out a match.
         """
-        y = np.broadcast_to(self.observed, expected.shape)
-        if self.own is None:
-            ideal = self.log_likelihood(self.observed[None], params)
+        if self.own is not None and params and "params" in self.own.arguments:
+            y = self.own.peaks(self.observed, len(expected), params)
+            ideal = self.log_likelihood(y, params)
         else:
-            ideal = self.own.ideal(self.observed, len(expected), params or {})
+            y = np.broadcast_to(self.centre, expected.shape)
+            ideal = self.log_likelihood(self.centre[None], None if self.own else params)
         losses = ideal - self.log_likelihood(expected, params)
         if (impossible := np.isinf(losses)).any():
             nearly = np.where(impossible, expected + 0.01 * (y - expected), expected)
@@ -114,7 +128,7 @@ class Noise:
             return np.where(expected < y, -sizes, sizes)
         # One total is shared out as the relative errors are.
         errors: Array = (expected - y) / (
-            np.abs(expected) + np.abs(y) + 1e-3 * np.abs(y).max() + 1e-300
+            np.abs(expected) + np.abs(y) + 1e-3 * np.abs(self.centre).max() + 1e-300
         )
         typical = np.sqrt(np.mean(errors**2, axis=1, keepdims=True))
         sizes *= np.divide(errors, typical, out=np.ones_like(errors), where=typical > 0)
@@ -221,10 +235,9 @@ class Noise:
     @cached_property
     def _own_sd(self) -> Array:
         """How far each value alone must be exceeded for the log likelihood to fall by a half."""
-        assert self.own is not None
-        y = self.observed
+        y = self.centre
         low, high = (np.full(len(y), factor * (np.abs(y).max() or 1)) for factor in (1e-7, 1e3))
-        ideal = self.own.ideal(y, 1, {}).sum()
+        ideal = self.log_likelihood(y[None]).sum()
         for _ in range(12):
             middle = np.sqrt(low * high)
             far = ideal - self.log_likelihood(y + np.diag(middle)).sum(axis=1) > 0.5

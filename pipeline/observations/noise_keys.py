@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -19,6 +19,7 @@ from trajecta.pipeline.observations.own_likelihood import OwnLikelihood
 from trajecta.pipeline.observations.roughness import spread_by_roughness, spread_prior
 from trajecta.pipeline.observations.series import Array, Series
 from trajecta.pipeline.observations.settings import ObservationSettings
+from trajecta.pipeline.observations.spreads import pooled
 from trajecta.simulators import SimulatorError
 from trajecta.simulators.function import user_function
 
@@ -36,17 +37,18 @@ def with_noise(
     if settings.noise is None:
         return series
     family, key = cast(Family, settings.family), f"observations.{series.output}"
-    _check_values(series, family, key, clock)
+    _check_values(series, settings, key, clock)
     values, (role, given) = series.values, settings.spread
     noise = Noise(family, values, np.zeros(len(values)))
     if family == "binomial":
         trials = _per_value(series, observed, settings, clock)
-        _check_trials(series, trials, key, clock)
+        _check_trials(series.times, values, trials, key, clock)
         shares = values / trials
         return replace(series, values=shares, noise=replace(noise, observed=shares, out_of=trials))
     if family == "own":
         own = _loaded(settings, f"{key}.noise", directory, middles)
         noise = replace(noise, own=own.for_series(series.times, values))
+        series = replace(series, warnings=(*series.warnings, *_off_centre(noise, key)))
     if isinstance(given, str) and given in middles:
         noise = replace(noise, spread=noise.spread + middles[given], unknown=given)
     elif given is not None:
@@ -64,6 +66,30 @@ def with_noise(
                 f'estimated {role}. Set {role} = "{noise.unknown}" to use it, or rename it.'
             )
     return replace(series, noise=noise)
+
+
+def column_faults(observed: Observed, settings: ObservationSettings, clock: Clock) -> list[str]:
+    """What `with_noise` would refuse in ``out_of``, ``sd`` or ``dispersion``, were all compared."""
+    key, (role, given) = f"observations.{observed.name}", settings.spread
+    spreads = np.full(len(observed.times), given) if isinstance(given, float) else observed.beside
+    try:
+        if spreads is not None:
+            _check_spreads(observed.times, spreads, f"{key}.{role}", clock)
+            if role == "out_of":
+                _check_trials(observed.times, observed.values, spreads, key, clock)
+    except InputError as error:
+        return [str(error)]
+    return []
+
+
+def _off_centre(noise: Noise, key: str) -> Iterator[str]:
+    ratio = np.abs(noise.centre).sum() / (np.abs(noise.observed).sum() or np.nan)
+    if abs(ratio - 1) > 0.2:
+        yield (
+            f"{key}.noise: {noise.describe()} is greatest where runs are {ratio:.3g} times the "
+            "data. The fit allows for that, but figures and forecasts show runs unscaled. If it "
+            f"applies a reporting fraction, state that as {key}.fraction instead."
+        )
 
 
 def _loaded(
@@ -88,25 +114,30 @@ def _per_value(
     if isinstance(given, float):
         return np.full(len(series.times), given)
     assert observed.beside is not None
-    starts = series.starts if observed.kind == series.kind == "new" else series.times - 1e-9
+    # The data's kind may be the output's, for want of any other.
+    summed = series.kind == "new" and (
+        observed.kind == "new" or (settings.kind is None and series.output_kind == "new")
+    )
+    starts = series.starts if summed else series.times - 1e-9
     first, last = (np.searchsorted(observed.times, t, "right") for t in (starts, series.times))
     parts = [observed.beside[a:b] for a, b in zip(first, last, strict=True)]
-    for time, part in zip(series.times, parts, strict=True):
-        if not (len(part) and (part > 0).all()):
-            found = "missing" if np.isnan(part).any() or not len(part) else f"{part.min():g}"
+    spreads = np.array([pooled(settings.family, part) if len(part) else np.nan for part in parts])
+    _check_spreads(series.times, spreads, key, clock)
+    return spreads
+
+
+def _check_spreads(times: Array, spreads: Array, key: str, clock: Clock) -> None:
+    for time, spread in zip(times, spreads, strict=True):
+        if not spread > 0:
             raise InputError(
-                f"{key}: it is {found} at time {when(time, clock)}, where there is a value. Give a "
-                "number above 0 there, or leave that value out."
+                f"{key}: it is {'missing' if np.isnan(spread) else f'{spread:g}'} at time "
+                f"{when(time, clock)}, where there is a value. Give a number above 0 there, or "
+                "leave that value out."
             )
-    if role == "dispersion":
-        return np.array([part.sum() for part in parts])
-    if settings.family == "lognormal":
-        return np.array([np.sqrt(np.sum(part**2)) / len(part) for part in parts])
-    return np.array([np.sqrt(np.sum(part**2)) for part in parts])
 
 
-def _check_values(series: Series, family: Family, key: str, clock: Clock) -> None:
-    values = series.values
+def _check_values(series: Series, settings: ObservationSettings, key: str, clock: Clock) -> None:
+    values, family = series.values, settings.family
 
     def refuse(wrong: NDArray[np.bool_], needs: str, fix: str) -> None:
         if wrong.any():
@@ -119,13 +150,12 @@ def _check_values(series: Series, family: Family, key: str, clock: Clock) -> Non
 
     if family in COUNTS:
         refuse(values < 0, "counts of 0 or more", 'Correct the data, or use noise = "normal".')
-        refuse(
-            np.abs(values - values.round()) > 1e-9,
-            "whole numbers",
-            "Give the counts of positives, not their shares."
-            if family == "binomial"
-            else 'Give raw counts, not rates or averages, or use noise = "lognormal" or "normal".',
-        )
+        fix = 'Give raw counts, not rates or averages, or use noise = "lognormal" or "normal".'
+        if family == "binomial":
+            fix = "Give the counts of positives, not their shares."
+        if settings.suppressed != "missing":
+            fix += " If it stands for a suppressed count, set suppressed to a whole number."
+        refuse(np.abs(values - values.round()) > 1e-9, "whole numbers", fix)
     if family == "lognormal":
         refuse(
             values <= 0,
@@ -134,8 +164,8 @@ def _check_values(series: Series, family: Family, key: str, clock: Clock) -> Non
         )
 
 
-def _check_trials(series: Series, trials: Array, key: str, clock: Clock) -> None:
-    for time, positives, tests in zip(series.times, series.values, trials, strict=True):
+def _check_trials(times: Array, values: Array, trials: Array, key: str, clock: Clock) -> None:
+    for time, positives, tests in zip(times, values, trials, strict=True):
         if positives > tests or tests != round(tests):
             fault = "not a whole number" if tests != round(tests) else "fewer than the positives"
             raise InputError(

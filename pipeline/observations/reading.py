@@ -24,6 +24,7 @@ from trajecta.pipeline.observations.periods import period_ends, period_starts, r
 from trajecta.pipeline.observations.repeats import one_per_time
 from trajecta.pipeline.observations.series import Array
 from trajecta.pipeline.observations.settings import ObservationSettings
+from trajecta.pipeline.observations.spreads import pooled
 from trajecta.pipeline.tables import limits
 from trajecta.pipeline.tables.read import read_table
 from trajecta.pipeline.tables.source import Source
@@ -49,13 +50,15 @@ def read_observations(
     source = entries.table.source
     every_time = np.unique(entries.times)
     every_start = period_starts(every_time, entries.form, settings, clock)
-    entries = one_per_time(_window(entries, settings, clock), settings.repeated, clock)
+    rows = _window(entries, settings, clock)
+    entries = one_per_time(rows, settings.repeated, clock)
     starts = every_start[np.searchsorted(every_time, entries.times)]
     known = ~np.isnan(entries.values)
-    beside = _beside(name, settings, directory, clock, parameters, entries.times)
+    beside = _beside(name, settings, directory, clock, parameters, rows)
     if beside is not None and settings.out_of is not None:
-        # No tests and no positives is no observation.
-        known &= (beside != 0) | (entries.values != 0)
+        if (untested := (beside == 0) & (entries.values == 0)).any():
+            source.note(f"no tests at {whens(entries.times[untested], clock)}: left out.")
+        known &= ~untested
     if not known.any():
         raise source.error("every value is missing or suppressed. Check the column and where.")
     _report_missing(entries, settings, clock)
@@ -100,9 +103,9 @@ def _beside(
     directory: Path,
     clock: Clock,
     parameters: Collection[str],
-    times: Array,
+    rows: Entries,
 ) -> Array | None:
-    """The noise's column or list at ``times``, read by the same rules as the values."""
+    """The noise's column or list at each time of ``rows``, read by the same rules as those."""
     role, given = settings.spread
     key = f"observations.{name}.{role}"
     if not isinstance(given, str | tuple) or given in parameters or settings.family == "own":
@@ -119,13 +122,21 @@ def _beside(
     except InputError as error:
         text = str(error).replace(f"observations.{name}.column", key)
         raise InputError(text if role == "out_of" else f"{text} Or name a parameter.") from None
-    entries = entries.take(np.isin(entries.times, times))
-    # The variances of rows that are added up add too.
-    power = 2 if role == "sd" and settings.repeated == "sum" else 1
-    values = np.copysign(np.abs(entries.values) ** power, entries.values)
-    entries = one_per_time(replace(entries, values=values), settings.repeated, clock)
-    found = _at(times, entries.times, entries.values)
-    return np.copysign(np.abs(found) ** (1 / power), found)
+    by_row = dict(zip(entries.lines.tolist(), entries.values.tolist(), strict=True))
+    spreads = np.array([by_row.get(line, np.nan) for line in rows.lines.tolist()])
+    firsts = np.unique(rows.times, return_index=True)[1][1:]
+    groups = zip(np.split(rows.values, firsts), np.split(spreads, firsts), strict=True)
+    return np.array([_of_one_time(values, parts, settings) for values, parts in groups])
+
+
+def _of_one_time(values: Array, spreads: Array, settings: ObservationSettings) -> float:
+    """The spread that goes with what ``repeated`` makes of the values."""
+    rule, known = settings.repeated, np.flatnonzero(~np.isnan(values))
+    if rule in ("sum", "mean") or len(values) == 1 or not len(known):
+        return pooled(settings.family, spreads, mean=rule == "mean")
+    if rule in ("min", "max"):
+        known = known[np.argsort(values[known], kind="stable")]
+    return float(spreads[known[0 if rule in ("min", "first") else -1]])
 
 
 def _at(wanted: Array, times: Array, values: Array) -> Array:
