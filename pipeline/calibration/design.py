@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ from trajecta.pipeline.config.design import SeedPolicy
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.runs import DESIGN, Array, Jobs, fingerprints, firsts
 
-MOST_AT_ONCE = 2**20
+MOST_AT_ONCE = 2**16
 
 
 def design_jobs(
@@ -90,10 +91,16 @@ def _generate(study: Study, points: int, rng: np.random.Generator) -> Array:
     space, x = study.space, np.empty((0, len(study.space)))
     if not space.constraints:
         return _distinct(space.from_unit(generator(points, len(space), rng)))
-    # What the constraints leave of a larger design is as evenly spread as that was.
+    # What the constraints leave of a larger design is as evenly spread as that was. Each try
+    # starts from the same state, so that a Sobol design still holds every smaller one.
+    size = math.ceil(1.1 * points / space.allowed_share)
+    while len(x) < points and size <= MOST_AT_ONCE:
+        x = space.from_unit(generator(size, len(space), copy.deepcopy(rng)))
+        x, size = x[space.allows(x)], math.ceil(1.3 * size)
+    if len(x) < points:  # So little of so large a design keeps nothing of its kind.
+        x = x[:0]
     while len(x) < points:
-        size = min(math.ceil(1.2 * (points - len(x)) / space.allowed_share), MOST_AT_ONCE)
-        more = space.from_unit(generator(size, len(space), rng))
+        more = space.from_unit(designs.sobol(MOST_AT_ONCE, len(space), rng))
         x = np.vstack([x, more[space.allows(more)]])
     return _distinct(x[:points])
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import entr
 
 from trajecta.emulators.classifier import Classifier
 from trajecta.pipeline.calibration.context import CampaignView
@@ -45,7 +46,11 @@ class Viable:
         runs = runs[:: -(-len(runs) // MOST_RUNS)]
         unit, done = space.to_unit(table.x[runs]), table.status[runs] == Status.DONE
         classifier = Classifier.fit(unit, done)
-        least = float(np.median(classifier.log_chance(unit[done]))) - np.log(2)
+        chances = classifier.log_chance(unit)
+        # Failures at random leave some pattern too, so it must beat one chance for all by a margin.
+        if _gain(chances, done) < 2 * np.log(len(runs)):
+            return cls(space)
+        least = float(np.median(chances[done])) - np.log(2)
         trial = np.random.default_rng(0).random((4000, len(space)))
         out = classifier.log_chance(trial[space.allows_unit(trial)]) < least
         if not out.any():
@@ -67,3 +72,10 @@ class Viable:
                 "ranges, whose edge is known only as well as the runs show it. If the model rules "
                 'those values out, state it at the file\'s top, as in constraints = ["a * b > 1"].'
             )
+
+
+def _gain(log_chances: Array, done: NDArray[np.bool_]) -> float:
+    """In log likelihood, over the same chance of success everywhere."""
+    failing = np.log(-np.expm1(log_chances[~done]) + 1e-300)
+    flat = -len(done) * (entr(done.mean()) + entr(1 - done.mean()))
+    return float(log_chances[done].sum() + failing.sum() - flat)
