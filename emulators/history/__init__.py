@@ -1,6 +1,6 @@
 """History matching: emulate, rule out what is implausible, and run again in what is left."""
 
-from trajecta.emulators.history.conflict import find_conflict
+from trajecta.emulators.history.conflict import Conflict, find_conflict
 from trajecta.emulators.history.emulators import TrainingRuns, UnsuitableRuns
 from trajecta.emulators.history.implausibility import OutputTarget, usual_cutoff
 from trajecta.emulators.history.region import Region, narrow, thin
@@ -14,6 +14,7 @@ from trajecta.emulators.history.wave import (
 )
 
 __all__ = [
+    "Conflict",
     "Criteria",
     "OutputTarget",
     "Region",

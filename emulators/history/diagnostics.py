@@ -55,9 +55,9 @@ class Validation:
             return np.full_like(self.sd, np.nan), np.full_like(self.sd, np.nan)
         # Two standard errors keep sampling error alone from tipping a point over the cutoff.
         distance = self.target.distance(self.simulated.values) + 2 * np.sqrt(self.simulated.noise)
-        tolerance = np.maximum(np.sqrt(self.target.tolerance(self.spread)), LEAST_SD)
+        tolerance = np.sqrt(self.target.tolerance(self.simulated.values, self.spread))
         emulated = self.target.implausibility(self.belief, self.spread)
-        return emulated, distance.clip(min=0) / tolerance
+        return emulated, distance.clip(min=0) / np.maximum(tolerance, LEAST_SD)
 
     @property
     def failures(self) -> dict[str, NDArray[np.bool_]]:

@@ -26,18 +26,22 @@ class OutputTarget:
     """The sd of the difference between the best simulator and the world."""
     single_run: bool = True
     """Whether the target is one realisation, and so also varies as runs do, or their mean."""
+    sd_below: float | None = None
+    """If the error is skewed, what stands for `sd` where the simulator falls short."""
 
     def distance(self, values: Array) -> Array:
         """To the nearer end; negative inside the interval."""
         return np.maximum(self.low - values, values - self.high)
 
-    def tolerance(self, spread: Array) -> Array:
+    def tolerance(self, values: Array, spread: Array) -> Array:
         """The variance that would remain with a perfect emulator, given that between runs."""
-        return self.sd**2 + self.discrepancy**2 + spread * self.single_run
+        below = self.sd if self.sd_below is None else self.sd_below
+        sd = np.where(values < self.low, below, self.sd)
+        return np.asarray(sd**2 + self.discrepancy**2 + spread * self.single_run)
 
     def implausibility(self, mean: Belief, spread: Array) -> Array:
         """``|z - E[f(x)]| / √(Var[f(x)] + tolerance)``, which is 0 inside an interval."""
-        sd = np.sqrt(mean.variance + self.tolerance(spread))
+        sd = np.sqrt(mean.variance + self.tolerance(mean.value, spread))
         return np.asarray(self.distance(mean.value).clip(min=0) / np.maximum(sd, LEAST_SD))
 
 

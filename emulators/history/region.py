@@ -28,6 +28,8 @@ SURVIVING = 0.2
 SMALLEST_VOLUME = 1e-15
 MOST_SHRINKS = 40
 NEIGHBOURS = 10
+BATCH = 2**14
+MOST_BATCHES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,24 @@ class Region:
     @classmethod
     def cube(cls, inputs: int, size: int, rng: np.random.Generator) -> Region:
         return cls(qmc.LatinHypercube(inputs, rng=rng).random(size), 1.0)
+
+    @classmethod
+    def where(
+        cls, allowed: Callable[[Array], Mask], known: Array, size: int, rng: np.random.Generator
+    ) -> Region:
+        """The part that is ``allowed``. ``known`` (m, d) is in it, should no trial hit it."""
+        found, batches = known[:0], 0
+        while len(found) < size and batches < MOST_BATCHES:
+            trial = qmc.Sobol(known.shape[1], rng=rng).random(BATCH)
+            found, batches = np.vstack([found, trial[allowed(trial)]]), batches + 1
+        hits = max(len(found), 1)
+        volume = hits / (batches * BATCH)
+        region = cls(found[:size] if len(found) else known, volume, np.sqrt((1 - volume) / hits))
+        if len(found) >= size:
+            return region
+        return narrow(
+            region, lambda x: np.where(allowed(x), 0, np.inf), cutoff=1, size=size, rng=rng
+        )
 
     @property
     def empty(self) -> bool:

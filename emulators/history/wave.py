@@ -76,15 +76,16 @@ class Wave:
         subjects = (Subject("mean", mode, output), Subject("variance", mode, output))
         return not any(self.verdicts[s].set_aside for s in subjects if s in self.verdicts)
 
-    def by_target(self, x: Array) -> Array:
-        """Each target's implausibility in each mode: ``(modes, m, targets)``."""
+    def by_target(self, x: Array, outputs: Sequence[int] | None = None) -> Array:
+        """Each target's implausibility in each mode, or that of some: ``(modes, m, targets)``."""
         targets = self.criteria.targets
-        scores = np.zeros((len(self.emulators.moments), len(x), len(targets)))
+        outputs = range(len(targets)) if outputs is None else outputs
+        scores = np.zeros((len(self.emulators.moments), len(x), len(outputs)))
         for mode, moments in enumerate(self.emulators.moments):
-            for output, target in enumerate(targets):
+            for place, output in enumerate(outputs):
                 if self.uses(mode, output):
                     mean, spread = moments[output].mean(x), moments[output].spread(x).mean
-                    scores[mode, :, output] = target.implausibility(mean, spread)
+                    scores[mode, :, place] = targets[output].implausibility(mean, spread)
         return scores
 
     def rarity(self, x: Array) -> Array:
@@ -113,8 +114,9 @@ class Wave:
             for mode, moments in enumerate(self.emulators.moments):
                 own = x[modes == mode]
                 if self.uses(mode, output) and len(own):
-                    unsure = moments[output].mean(own).variance
-                    rest = target.tolerance(moments[output].spread(own).value)
+                    mean = moments[output].mean(own)
+                    unsure = mean.variance
+                    rest = target.tolerance(mean.value, moments[output].spread(own).value)
                     share[modes == mode] = unsure / np.maximum(unsure + rest, 1e-300)
             shares.append(float(np.median(share)))
         return max(shares)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import datetime as dt
 import io
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from trajecta.emulators.history.region import Mask, Region
 from trajecta.pipeline.calibration.context import MethodContext
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError, suggest
@@ -32,6 +35,19 @@ def unit_points(space: Space, x: Array, *, key: str) -> Array:
                 f"points, or log = true from parameters.{name}."
             )
     return space.to_unit(x)
+
+
+def allowed_region(space: Space, size: int, rng: np.random.Generator) -> Region:
+    """All that the constraints leave of the unit cube."""
+    if not space.constraints:
+        return Region.cube(len(space), size, rng)
+    return Region.where(space.allows_unit, space.confine(np.full((1, len(space)), 0.5)), size, rng)
+
+
+def central_point(points: Array) -> Array:
+    """The one nearest to their mean, which itself may lie outside a curved region."""
+    central: Array = points[np.argmin(np.linalg.norm(points - points.mean(axis=0), axis=1))]
+    return central
 
 
 def known_output(study: Study, output: str, *, key: str) -> str:
@@ -67,14 +83,18 @@ class Slices:
     through: Array
     """That point, in the unit cube."""
     pairs: list[tuple[int, int]]
+    allowed: Callable[[Array], Mask]
+    """Where a map has values."""
 
     @classmethod
-    def of(cls, space: Space, through: Array, importance: Array) -> Slices:
+    def of(
+        cls, space: Space, through: Array, importance: Array, allowed: Callable[[Array], Mask]
+    ) -> Slices:
         """Every pair of the most important parameters. A lone one is paired with itself."""
         mapped = sorted(np.argsort(-importance, kind="stable")[:MOST_MAPPED_PARAMETERS].tolist())
-        return cls(space, through, list(combinations(mapped, 2)) or [(0, 0)])
+        return cls(space, through, list(combinations(mapped, 2)) or [(0, 0)], allowed)
 
-    @property
+    @cached_property
     def points(self) -> Array:
         """In the unit cube, pair by pair and row by row."""
         levels = np.linspace(0, 1, MAP_LEVELS)
@@ -85,7 +105,8 @@ class Slices:
         return self.space.snap(grid.reshape(-1, len(self.space)))
 
     def variable(self, values: Array, *leading: str) -> xr.Variable:
-        """Values ``(..., len(points))`` as ``(*leading, pair, row, column)``."""
+        """Values ``(..., len(points))`` as ``(*leading, pair, row, column)``, or NaN."""
+        values = np.where(self.allowed(self.points), values, np.nan)
         shape = (*values.shape[:-1], len(self.pairs), MAP_LEVELS, MAP_LEVELS)
         return xr.Variable((*leading, "pair", "row", "column"), values.reshape(shape))
 

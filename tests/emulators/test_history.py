@@ -1,5 +1,7 @@
 """Implausibility, the diagnostics, and sampling the region that is left."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
@@ -48,6 +50,21 @@ def test_implausibility_adds_every_variance_and_is_zero_inside_an_interval():
     assert value.implausibility(belief([0, 10, 25], 1), spread) == pytest.approx([2, 0, 3])
     interval = OutputTarget(90, 110, single_run=False)
     assert interval.implausibility(belief([80, 95, 112], 2), spread) == pytest.approx([5, 0, 1])
+
+
+def test_a_skewed_error_has_an_sd_for_each_side():
+    target = OutputTarget(10, 10, sd=5, sd_below=2)
+    assert target.implausibility(belief([4, 25], 0), np.zeros(2)) == pytest.approx([3, 3])
+
+
+@pytest.mark.parametrize("side", [0.5, 0.01])
+def test_an_allowed_part_is_sampled_and_measured(side):
+    def allowed(x):
+        return x.max(axis=1) < side
+
+    region = Region.where(allowed, np.zeros((1, 2)), 400, np.random.default_rng(0))
+    assert region.volume == pytest.approx(side**2, rel=0.1)
+    assert kstest(region.points[:, 0] / side, "uniform").statistic < 0.1
 
 
 def test_the_second_maximum_forgives_one_target():
@@ -175,4 +192,38 @@ def test_an_empty_region_is_traced_to_the_targets_that_pull_apart():
     region = explore(2, wave.implausibility)
     assert region.empty and region.volume == 0
     assert region.nearest[0] == pytest.approx(0.5, abs=0.01)
-    assert {miss.output for miss in find_conflict([wave], region.nearest).misses} == {0, 2}
+    conflict = find_conflict([wave], x, np.random.default_rng(0))
+    assert conflict.together and [miss.output for miss in conflict.misses] == [0, 2]
+    assert conflict.point[0] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.fixture(scope="module")
+def planes():
+    x = sobol(16, 2, np.random.default_rng(0))
+    return fit_wave(TrainingRuns.of(x, np.c_[x, 2 * x[:, 0], x.sum(axis=1)]), Criteria([]))
+
+
+@pytest.mark.parametrize(
+    ("values", "nth", "named", "together"),
+    [
+        ((0.9, 0.5, 0.2, 1.4), 1, [0, 2], True),
+        ((0.9, 0.5, 2.6, 1.4), 1, [2], False),
+        ((-0.5, 0.5, 2.6, 1.4), 1, [0, 2], False),
+        ((0.3, 0.3, 0.6, 1.0), 1, [1, 2, 3], True),
+        ((0.9, 1.7, 0.2, 1.0), 2, [0, 1, 2], True),
+    ],
+)
+def test_only_the_targets_at_fault_are_blamed(planes, values, nth, named, together):
+    rng = np.random.default_rng(0)
+    criteria = Criteria([OutputTarget(value, value, sd=0.01) for value in values], nth=nth)
+    waves = [replace(planes, criteria=criteria)] * 2
+    conflict = find_conflict(waves, sobol(200, 2, rng), rng)
+    assert ([miss.output for miss in conflict.misses], conflict.together) == (named, together)
+
+
+def test_a_target_is_not_blamed_alone_because_a_wave_has_cut_away_where_it_is_met(planes):
+    rng, wide = np.random.default_rng(0), OutputTarget(-9, 9)
+    high, low = OutputTarget(0.9, 0.95), OutputTarget(0.2, 0.3)
+    waves = [replace(planes, criteria=Criteria([high, wide, each, wide])) for each in (wide, low)]
+    conflict = find_conflict(waves, sobol(200, 2, rng), rng)
+    assert conflict.together and [miss.output for miss in conflict.misses] == [0, 2]

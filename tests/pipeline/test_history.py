@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from tests.campaigns import read_group, write_campaign
 from trajecta.pipeline import Campaign
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.examples import write_example
 from trajecta.pipeline.methods.history import HistoryMatching
+from trajecta.pipeline.methods.history.problem import Problem
 from trajecta.pipeline.report.exporting import export
 
 RANGES = {"lambda": (0, 1), "mu": (0, 1)}
@@ -21,7 +23,7 @@ def table(points, seed=0, replicates=6):
     return runs.assign(Y=rng.normal(means[0], 2), Z=rng.normal(means[1], 1))
 
 
-def imported(folder, targets, **method):
+def imported(folder, targets, constraints=(), **method):
     if not (folder / "runs.csv").exists():
         points = pd.DataFrame(np.random.default_rng(0).random((20, 2)), columns=list(RANGES))
         table(points).to_csv(folder / "runs.csv", index=False)
@@ -30,6 +32,7 @@ def imported(folder, targets, **method):
         simulator={"runs": "runs.csv", "outputs": {"Y": "level", "Z": "level"}},
         parameters=RANGES,
         targets=targets,
+        constraints=constraints,
         method={"name": "history", **method},
     )
 
@@ -116,11 +119,95 @@ def test_an_empty_region_names_the_targets_in_conflict(tmp_path):
     store = campaign.run(quiet=True)
     assert store["history/volume"].item() == 0
     warning = store.attrs["findings"]["warnings"][0]
-    assert "in conflict are Y and Z" in warning or "in conflict are Z and Y" in warning
+    assert "The targets in conflict are Y and Z" in warning
     with pytest.raises(InputError, match="region is empty"):
         HistoryMatching(campaign._study, campaign._reading()).sample_points(
             1, np.random.default_rng(0)
         )
+
+
+def test_the_region_its_volume_its_maps_and_the_next_design_keep_to_the_constraints(tmp_path):
+    campaign = imported(tmp_path, {"Y": (55, 65)}, ["mu < 0.25"], match="mean")
+    store = campaign.run(quiet=True)
+    assert store["history/volume"].item() == pytest.approx(0.12 / 4, abs=0.01)
+    assert "The constraints alone leave 2" in " ".join(store.attrs["findings"]["lines"])
+    method = HistoryMatching(campaign._study, campaign._reading())
+    assert 0.24 < method.sample_points(500, np.random.default_rng(0))[:, 1].max() < 0.25
+    assert pd.read_csv(tmp_path / "campaign_next_design.csv")["mu"].max() < 0.25
+    maps = read_group(campaign.store, "wave_maps/1")
+    assert (maps["implausibility"].isnull() == (maps["row_value"] >= 0.25)).all()
+
+    store = imported(tmp_path, {"Y": (55, 65)}, ["lambda < 0.2"], match="mean").run(quiet=True)
+    assert "Y cannot be met within the constraints." in store.attrs["findings"]["warnings"][0]
+
+
+def test_the_region_keeps_out_of_where_runs_fail_and_says_so(tmp_path):
+    points = pd.DataFrame(np.random.default_rng(0).random((60, 2)), columns=list(RANGES))
+    runs = table(points, replicates=2)
+    runs.assign(Y=runs["Y"].where(runs["mu"] < 0.5)).to_csv(tmp_path / "runs.csv", index=False)
+    store = imported(tmp_path, {"Y": (55, 65)}, match="mean").run(quiet=True)
+    assert 0.42 < store["history/x"][:, 1].max() < 0.58
+    assert "The region keeps out of that part" in store.attrs["findings"]["warnings"][0]
+
+
+def observing(counts, method=(), parameters=(), **keys):
+    return Campaign(
+        simulator={"model": "sirs", "times": range(11)},
+        parameters={"infection": (0.1, 0.8), **dict(parameters)},
+        observations={"infected": {"times": [2, 5], "values": counts, **keys}},
+        method={"name": "history", **dict(method)},
+    )._study
+
+
+def negative_binomial(mean, size=5):
+    return stats.nbinom(size, size / (size + mean))
+
+
+@pytest.mark.parametrize(
+    ("keys", "law"),
+    [
+        ({"noise": "poisson"}, stats.poisson),
+        ({"noise": "negative_binomial", "dispersion": 5}, negative_binomial),
+        ({"noise": "negative_binomial", "dispersion": "k"}, negative_binomial),
+        ({"noise": "binomial", "out_of": 50}, lambda share: stats.binom(50, share)),
+    ],
+)
+def test_the_cutoff_falls_where_the_noise_makes_the_data_that_rare(keys, law):
+    spread = {"k": (5, 80)} if keys.get("dispersion") == "k" else {}
+    none, some = Problem.of(observing([0, 37], {"cutoff": 3}, spread, **keys)).criteria.targets
+    tails = [
+        law(3 * none.sd).cdf(0),
+        law(some.low + 3 * some.sd).cdf(37),
+        law(some.low - 3 * some.sd_below).sf(36),
+    ]
+    assert tails == pytest.approx([stats.norm.cdf(-3)] * 3, rel=0.02)
+
+
+def test_a_users_likelihood_gives_the_sds_at_which_it_falls_as_a_normal_does():
+    study = observing([4, 37], noise=lambda run, data: -np.sum((0.5 * run - data) ** 2) / 18)
+    target = Problem.of(study).criteria.targets[1]
+    assert (target.low, target.sd) == pytest.approx((74, 6), rel=0.1)
+
+
+def test_waves_are_reused_for_a_released_store_and_not_for_another_noise():
+    released = Problem.of(observing([0, 37])).key(None)
+    assert released == (
+        '{"quantities": [{"name": "infected at 2", "output": "infected", "time": 2.0, "index": 2, '
+        '"observed": false, "target": {"low": 0.0, "high": 0.0, "sd": 1.0, "discrepancy": 0.0, '
+        '"single_run": true}}, {"name": "infected at 5", "output": "infected", "time": 5.0, '
+        '"index": 5, "observed": false, "target": {"low": 37.0, "high": 37.0, "sd": 3.7, '
+        '"discrepancy": 0.0, "single_run": true}}], "series": [], "rule": [3.2, 1, "auto"], '
+        '"ranges": [[0.1, 0.8, false]], "validation": null}'
+    )
+    noises = [{"noise": "poisson"}, {"noise": "normal", "sd": 2}, {"noise": "normal", "sd": 3}]
+    keys = {Problem.of(observing([0, 37], **each)).key(None) for each in noises}
+    assert len({released, *keys}) == 4
+
+
+def test_observation_error_beside_noise_is_said_to_be_idle():
+    given = {"observation_error": 0.2}
+    assert "has no effect" in observing([0, 37], given, noise="poisson").warnings[0]
+    assert not observing([0, 37], given).warnings + observing([0, 37], noise="poisson").warnings
 
 
 def test_an_emulator_that_fails_the_validation_file_is_set_aside_with_a_warning(tmp_path):

@@ -63,6 +63,25 @@ def test_imported_runs_get_their_further_points_as_a_file(tmp_path):
     assert doses[0] == 12 and 5 < doses[1] < 12
 
 
+def test_indices_maps_and_further_points_keep_to_the_constraints(tmp_path):
+    """Given a > b, E[a | b] = (1 + b) / 2 has a quarter of a's variance, and b has no effect."""
+    a, b = np.random.default_rng(0).random((2, 12))
+    pd.DataFrame({"a": a, "b": b, "y": a}).to_csv(tmp_path / "runs.csv", index=False)
+    surface = Campaign(
+        directory=tmp_path,
+        simulator={"runs": "runs.csv", "outputs": {"y": "level"}},
+        parameters={"a": (0, 1), "b": (0, 1)},
+        constraints=["a > b"],
+        method={"name": "surface", "runs": 16},
+    ).run(quiet=True)["surfaces/y"]
+    assert surface["sobol_first_order"][1].values == pytest.approx([1, 0.25], abs=0.04)
+    assert surface["sobol_total"][1].values == pytest.approx([0.75, 0], abs=0.06)
+    effect, level = surface["main_effect"][1, 1], surface["level_value"][1]
+    np.testing.assert_allclose(effect, (1 + level) / 2, atol=0.04)
+    assert (surface["mean"].notnull() == (surface["column_value"] > surface["row_value"])).all()
+    assert pd.read_csv(tmp_path / "campaign_next_design.csv").eval("a > b").tolist() == [True] * 4
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

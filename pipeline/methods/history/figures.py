@@ -75,13 +75,13 @@ def regions(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     "Parameters",
     "Implausibility by wave",
     "On slices through the middle of the region. Beyond the line, points are ruled out. Grey is "
-    "what an earlier wave had ruled out.",
+    "what an earlier wave, a constraint or failing runs had ruled out.",
     each=("wave", lambda results: sorted({1, max(len(results.children("waves")), 1)})),
 )
 def implausibility(store: Source, *, wave: int | None = None) -> Figure:
     """Implausibility on slices through the region, with the cutoff as a line.
 
-    Grey is what an earlier wave had ruled out.
+    Grey is what an earlier wave, a constraint or failing runs had ruled out.
     """
     results = Results.of(store)
     maps = _of_wave(results, "wave_maps", wave)
@@ -120,7 +120,7 @@ def emulator_maps(store: Source, *, wave: int = 1, target: str | None = None) ->
         (maps[key].sel(mode=mode, target=name), label, "" if mode == "all" else f", {mode} mode")
         for mode in maps["mode"].to_numpy()
         for key, label in fields.items()
-        if maps[key].sel(mode=mode, target=name).any()
+        if maps[key].sel(mode=mode, target=name).fillna(0).any()
     ]
     if "high_share" in maps:
         layers.append((maps["high_share"], "Share in the high mode", ""))

@@ -14,6 +14,7 @@ from trajecta.emulators.history.emulators import IDENTICAL
 from trajecta.emulators.history.moments import FEWEST_POINTS
 from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.design import design_jobs, replicate
+from trajecta.pipeline.calibration.failures import Viable
 from trajecta.pipeline.calibration.method import (
     Export,
     Findings,
@@ -41,6 +42,10 @@ POINTS_PER_PARAMETER = 10
 FEWEST_DEFAULT_POINTS = 20
 REPLICATES = 10
 WAVES = 5
+IDLE = (
+    "method.observation_error has no effect, since every series has its own noise. Remove it, or "
+    "allow for the model's error with method.discrepancy."
+)
 
 
 class HistoryMatching(Method):
@@ -59,6 +64,10 @@ class HistoryMatching(Method):
     def check(cls, study: Study) -> None:
         settings, problem = settings_of(study), Problem.of(study)
         problem.key(problem.validation_runs(lambda _: None))
+        series = study.comparison.series.values()
+        given = "observation_error" in settings.model_fields_set
+        if given and series and all(each.noise for each in series) and IDLE not in study.warnings:
+            study.warnings.append(IDLE)
         if study.simulator is None:
             if settings.replicates:
                 raise InputError(
@@ -127,7 +136,7 @@ class HistoryMatching(Method):
         return Verdict("good", f"{100 * volume:.3g}% of the parameter space is not ruled out.")
 
     def conclude(self) -> Findings:
-        self._catch_up()
+        viable = self._catch_up()
         problem, records = self._waves.problem, self._waves.records
         last, stop = records[-1], self._stop()
         if self.study.simulator is not None:
@@ -135,6 +144,7 @@ class HistoryMatching(Method):
         design = self._waves.design(self._next_size()[0] if self._matching else 0)
         self.context.save("history", overview(problem, records, design, stop))
         lines, warnings = [], [last.conflict] if last.conflict else []
+        warnings += viable.warnings("region") if self._matching else ()
         for number, record in enumerate(records, 1):
             lines.append(sentences.describe_wave(number, records, targets=self._matching))
             for note in record.notes:
@@ -144,6 +154,7 @@ class HistoryMatching(Method):
             lines.append("With no [targets] or [observations], nothing is ruled out.")
         elif not last.region.empty:
             lines.append(sentences.describe_ranges(problem, last.region.points))
+            lines += sentences.describe_limits(problem)
             lines += [f"No further wave is called for: {stop}."] if stop else []
             lines += self._hand_over(design)
             steps.append("trajecta export {store} --what region   # points not ruled out")
@@ -168,18 +179,24 @@ class HistoryMatching(Method):
         rows = np.resize(rng.permutation(len(last.region.points)), count)
         return self.study.space.from_unit(last.region.points[rows])
 
-    def _catch_up(self) -> None:
-        """Fit a wave if there are runs that the last one has not seen."""
+    def _catch_up(self) -> Viable:
+        """Fit a wave if there are runs, or telling failures, that the last one has not seen."""
         runs, records = self.context.runs.replicates(), self._waves.records
-        if records and np.array_equal(runs, records[-1].runs):
-            return
+        viable = Viable.of(self.context)
+        if (
+            records
+            and np.array_equal(runs, records[-1].runs)
+            and viable.failed == records[-1].failed
+        ):
+            return viable
         if not len(runs):
             raise InputError("simulator: no run is done, so there is nothing to emulate.")
         closed = bool(records) and (
             not self._matching or records[-1].region.empty or len(records) >= self._most_waves()
         )
-        self._waves.add(runs, replacing_last=closed)
+        self._waves.add(runs, viable, replacing_last=closed)
         self.context.say(sentences.describe_wave(len(records), records, targets=self._matching))
+        return viable
 
     def _stop(self) -> str:
         """Why no further wave is needed, or nothing if one is."""
@@ -194,8 +211,9 @@ class HistoryMatching(Method):
                     "targets are judged (method.least_uncertainty)"
                 )
             cut = 1 - last.region.volume / records[-2].region.volume
-            if cut < settings.least_cut:
-                return f"the last one cut only {cut:.1%} of the region (method.least_cut)"
+            # A region grows if runs turn out to fail in less of the space than it seemed.
+            if abs(cut) < settings.least_cut:
+                return f"the last one cut only {max(cut, 0):.1%} of the region (method.least_cut)"
         if len(records) >= self._most_waves():
             return f"{counted(len(records), 'wave')} is the limit (method.waves)"
         return "the budget is spent (method.runs)" if self._runs_left() == 0 else ""

@@ -13,6 +13,7 @@ from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array, RunIds, fingerprints
 from trajecta.pipeline.methods.emulating import known_output, time_index, unit_points
+from trajecta.pipeline.methods.history.margins import margins, noise_of
 from trajecta.pipeline.methods.history.settings import settings_of
 from trajecta.pipeline.observations import Series
 from trajecta.pipeline.store.table import RunTable
@@ -49,8 +50,11 @@ class Problem:
     @classmethod
     def of(cls, study: Study) -> Problem:
         stated = list(_stated(study))
-        taken = {(each.output, each.time) for each in stated}
-        observed = [each for each in _observed(study) if (each.output, each.time) not in taken]
+        places = _observed_places(study, stated)
+        cutoff, _ = _rule(study, len(stated) + sum(map(len, places.values())))
+        observed = [
+            each for name in places for each in _observed(study, name, places[name], cutoff)
+        ]
         everything = _evenly(len(study.clock.times), settings_of(study).times or None)
         quantities = stated + observed or _plain(study, list(study.outputs), everything)
         # Late times tell best whether an outbreak took off, whatever the targets' times.
@@ -59,14 +63,8 @@ class Problem:
 
     @property
     def criteria(self) -> Criteria:
-        settings = settings_of(self.study)
         targets = [each.target for each in self.quantities if each.target]
-        if settings.nth and settings.nth > len(targets):
-            raise InputError(
-                f"method.nth: {settings.nth} is more than the number of targets, {len(targets)}."
-            )
-        nth = settings.nth or (2 if len(targets) > MANY_TARGETS else 1)
-        return Criteria(targets, settings.cutoff or usual_cutoff(len(targets), nth), nth)
+        return Criteria(targets, *_rule(self.study, len(targets)))
 
     def untargeted(self) -> Problem:
         """The outputs that have no target, at the times of those that have."""
@@ -116,12 +114,14 @@ class Problem:
         study, criteria = self.study, self.criteria
         observed = {each.output for each in self.quantities if each.observed}
         parts = {
-            "quantities": [asdict(each) for each in self.quantities],
+            "quantities": [asdict(each, dict_factory=_unless_even) for each in self.quantities],
             "series": [_reporting(study.comparison.series[name]) for name in sorted(observed)],
             "rule": [criteria.cutoff, criteria.nth, settings_of(study).emulator],
             "ranges": [(*each.support, each.log) for each in study.space.parameters.values()],
             "validation": validation and int(fingerprints(validation.x, validation.y).sum()),
         }
+        if study.space.constraints:
+            parts["constraints"] = sorted(each.text for each in study.space.constraints)
         return json.dumps(parts)
 
     def _columns(self, x: Array, trajectories: dict[str, Array]) -> tuple[Array, Array, Array]:
@@ -147,23 +147,43 @@ def _stated(study: Study) -> Iterator[Quantity]:
         yield Quantity(name, output, float(study.clock.times[index]), index, target=target)
 
 
-def _observed(study: Study) -> Iterator[Quantity]:
+def _rule(study: Study, targets: int) -> tuple[float, int]:
+    """The cutoff, and which largest implausibility it applies to."""
     settings = settings_of(study)
+    if settings.nth and settings.nth > targets:
+        raise InputError(
+            f"method.nth: {settings.nth} is more than the number of targets, {targets}."
+        )
+    nth = settings.nth or (2 if targets > MANY_TARGETS else 1)
+    return settings.cutoff or usual_cutoff(targets, nth), nth
+
+
+def _observed_places(study: Study, stated: Sequence[Quantity]) -> dict[str, list[int]]:
+    """Which values of each series are targets."""
+    places = {}
     for name, series in study.comparison.series.items():
-        most = settings.times
+        most = settings_of(study).times
         if most is None and study.settings.observations[name].at is None:
             most = OBSERVED_TIMES
-        # A share of nothing is nothing, but no report of zero is that sure.
-        counts = (series.values == series.values.round()).all()
-        least = 1.0 if counts else 0.01 * settings.observation_error * np.abs(series.values).max()
-        for index in _evenly(len(series.times), most):
-            time, value = float(series.times[index]), float(series.values[index])
-            sd = max(settings.observation_error * abs(value), float(least))
-            target = _target(study, value, value, sd=sd, discrepancy=None)
-            quantity = Quantity(f"{name} at {time:g}", name, time, index, True, target)
-            if (columns := series.plain_columns()) is not None and series.fraction == 1:
-                quantity = replace(quantity, index=int(columns[index]), observed=False)
-            yield quantity
+        # A stated total does not stand for the count of the period that ends with it.
+        alike = series.kind == series.output_kind
+        taken = {each.time for each in stated if each.output == name and alike}
+        places[name] = [k for k in _evenly(len(series.times), most) if series.times[k] not in taken]
+    return places
+
+
+def _observed(study: Study, name: str, places: list[int], cutoff: float) -> Iterator[Quantity]:
+    series = study.comparison.series[name]
+    noise = noise_of(series, settings_of(study).observation_error)
+    found = margins(noise, places, cutoff, study.space).T.tolist()
+    for index, (value, below, above) in zip(places, found, strict=True):
+        target = _target(study, value, value, sd=above, discrepancy=None)
+        target = replace(target, sd_below=None if below == above else below)
+        time = float(series.times[index])
+        quantity = Quantity(f"{name} at {time:g}", name, time, index, True, target)
+        if (columns := series.plain_columns()) is not None and series.fraction == 1:
+            quantity = replace(quantity, index=int(columns[index]), observed=False)
+        yield quantity
 
 
 def _target(
@@ -189,6 +209,11 @@ def _evenly(count: int, most: int | None) -> list[int]:
     if most is None or count <= most:
         return list(range(count))
     return [round(count * step / most) - 1 for step in range(1, most + 1)]
+
+
+def _unless_even(fields: list[tuple[str, object]]) -> dict[str, object]:
+    """A target whose error is not skewed has the key that it had in release 0.1.0."""
+    return {name: value for name, value in fields if (name, value) != ("sd_below", None)}
 
 
 def _reporting(series: Series) -> list[object]:

@@ -14,8 +14,9 @@ import xarray as xr
 from trajecta.emulators.history import Region, Subject, Wave, waves_passed
 from trajecta.emulators.history.diagnostics import Validation
 from trajecta.pipeline.calibration.context import CampaignView, MethodContext
+from trajecta.pipeline.calibration.failures import Viable
 from trajecta.pipeline.core.runs import Array, RunIds
-from trajecta.pipeline.methods.emulating import Slices
+from trajecta.pipeline.methods.emulating import Slices, central_point
 from trajecta.pipeline.methods.history.problem import Problem
 from trajecta.pipeline.results.view import Results
 
@@ -38,6 +39,8 @@ class Record:
     """Which emulators were widened or set aside."""
     conflict: str
     """Why the region is empty, if it is."""
+    failed: int
+    """How many runs had failed, if the region keeps out of where they did, and else 0."""
 
 
 def load_records(view: CampaignView, key: str) -> list[Record]:
@@ -48,13 +51,19 @@ def load_records(view: CampaignView, key: str) -> list[Record]:
         assert stored is not None
         about = stored.attrs
         region = Region(stored["unit"].to_numpy(), about["volume"], about["volume_error"])
-        words = (about[key] for key in ("emulator", "reason", "uncertainty", "notes", "conflict"))
+        words = [about[key] for key in ("emulator", "reason", "uncertainty", "notes", "conflict")]
+        words.append(about.get("failed", 0))  # Release 0.1.0 did not record it.
         records.append(Record(stored["run"].to_numpy(), region, *words))
     return records
 
 
 def save_wave(
-    context: MethodContext, problem: Problem, waves: Sequence[Wave], record: Record, key: str
+    context: MethodContext,
+    problem: Problem,
+    waves: Sequence[Wave],
+    record: Record,
+    key: str,
+    viable: Viable,
 ) -> None:
     """Store the last of ``waves``. Its region goes last, and marks the wave as complete."""
     number, space, region = len(waves), problem.study.space, record.region
@@ -62,7 +71,7 @@ def save_wave(
         for group in WAVE_GROUPS:
             context.remove(group)
     context.save(f"wave_diagnostics/{number}", _diagnostics(problem, waves[-1]))
-    context.save(f"wave_maps/{number}", _maps(problem, waves, region))
+    context.save(f"wave_maps/{number}", _maps(problem, waves, region, viable))
     points = ("point", "parameter")
     dataset = xr.Dataset(
         {"x": (points, space.from_unit(region.points)), "unit": (points, region.points)},
@@ -76,6 +85,7 @@ def save_wave(
             "uncertainty": record.uncertainty,
             "notes": record.notes,
             "conflict": record.conflict,
+            "failed": record.failed,
             "recipe": key,
         },
     )
@@ -101,6 +111,8 @@ def overview(problem: Problem, records: Sequence[Record], design: Array, stop: s
             "target",
             np.array([getattr(t, field) for t in criteria.targets], float),
         )
+    below = [each.sd if each.sd_below is None else each.sd_below for each in criteria.targets]
+    variables["sd_below"] = ("target", np.array(below, float))
     return xr.Dataset(
         variables,
         coords={
@@ -169,8 +181,8 @@ def _check_columns(problem: Problem, index: int, check: Validation) -> dict[str,
     } | {f"fails_{name}": flags for name, flags in check.failures.items()}
 
 
-def _maps(problem: Problem, waves: Sequence[Wave], region: Region) -> xr.Dataset:
-    wave, slices = waves[-1], _slices(problem, region)
+def _maps(problem: Problem, waves: Sequence[Wave], region: Region, viable: Viable) -> xr.Dataset:
+    wave, slices = waves[-1], _slices(problem, region, viable)
     x, emulators, count = slices.points, wave.emulators, len(problem.quantities)
     shown = list(range(count))[:: -math.ceil(count / MOST_MAPPED_TARGETS)][::-1]
     means = [[mode[output].mean(x) for output in shown] for mode in emulators.moments]
@@ -195,11 +207,9 @@ def _maps(problem: Problem, waves: Sequence[Wave], region: Region) -> xr.Dataset
     return maps
 
 
-def _slices(problem: Problem, region: Region) -> Slices:
+def _slices(problem: Problem, region: Region, viable: Viable) -> Slices:
     """Through the most central point of the region, along the parameters it constrains most."""
     space = problem.study.space
     if region.nearest is not None:
-        return Slices.of(space, region.nearest, np.zeros(len(space)))
-    offsets = region.points - region.points.mean(axis=0)
-    central = region.points[np.argmin(np.linalg.norm(offsets, axis=1))]
-    return Slices.of(space, central, -offsets.std(axis=0))
+        return Slices.of(space, region.nearest, np.zeros(len(space)), viable)
+    return Slices.of(space, central_point(region.points), -region.points.std(axis=0), viable)

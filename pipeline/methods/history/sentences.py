@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from trajecta.emulators.history import Subject, Wave, find_conflict
+from trajecta.emulators.history import Conflict, Subject, Wave
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.methods.history.problem import Problem, Quantity
@@ -21,15 +21,23 @@ def describe_wave(number: int, records: Sequence[Record], *, targets: bool) -> s
     text += f" from {counted(len(record.runs), 'run')}"
     if not targets:
         return f"Fitted {text}."
-    volume = record.region.volume
-    left = f"{100 * volume:.3g}%" if volume >= 1e-4 else f"{volume:.2g}" if volume else "none"
-    return f"Wave {number}: {text} leave {left} of the space."
+    return f"Wave {number}: {text} leave {_share(record.region.volume)} of the space."
 
 
 def describe_ranges(problem: Problem, points: Array) -> str:
     columns = problem.study.space.columns(problem.study.space.from_unit(points))
     ranges = (f"{name} {each.min():.3g} to {each.max():.3g}" for name, each in columns.items())
     return f"Not ruled out: {', '.join(ranges)}."
+
+
+def describe_limits(problem: Problem) -> Iterator[str]:
+    """What the region's size and ranges owe to something other than the data."""
+    study = problem.study
+    if study.space.constraints:
+        yield f"The constraints alone leave {_share(study.space.allowed_share)} of the space."
+    for series in study.comparison.series.values():
+        if series.noise and (name := series.noise.parameter):
+            yield f"{name} is not calibrated: the noise of {series.output} is taken at its widest."
 
 
 def describe_verdicts(problem: Problem, wave: Wave) -> Iterator[str]:
@@ -50,26 +58,42 @@ def describe_verdicts(problem: Problem, wave: Wave) -> Iterator[str]:
         yield f"set aside {len(aside)} {of}, which failed even when widened: {_listed(aside)}."
 
 
-def describe_conflict(problem: Problem, waves: Sequence[Wave], nearest: Array) -> str:
-    conflict, space = find_conflict(waves, nearest), problem.study.space
+def describe_conflict(problem: Problem, conflict: Conflict, *, failing: bool) -> str:
+    """``failing`` is whether part of the space is out because runs fail there."""
+    space = problem.study.space
     missed = [problem.quantities[miss.output] for miss in conflict.misses]
-    names = _listed([each.name for each in missed])
-    cause = f"The targets in conflict are {names}" if len(missed) > 1 else f"{names} cannot be met"
-    if conflict.mode_absent:
-        cause = "The mode that comes nearest to the targets hardly occurs where it does so"
-        cause += f", in conflict with {names}" if missed else ""
-    values = space.columns(space.from_unit(nearest))
+    names, several = _listed([each.name for each in missed]), len(missed) > 1
+    limits = ["within the constraints"] * bool(space.constraints) + ["where runs succeed"] * failing
+    within = f" {_listed(limits)}" if limits else ""
+    values = space.columns(space.from_unit(conflict.point))
     point = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
-    misses = [
-        f"{each.name} is {miss.emulated:.4g} against {_wanted(each)} "
-        f"(implausibility {miss.implausibility:.3g})"
-        for each, miss in zip(missed, conflict.misses, strict=True)
-    ]
+    if conflict.together and several:
+        misses = [
+            f"{each.name} is {miss.emulated:.4g} against {_wanted(each)} "
+            f"(implausibility {miss.implausibility:.3g})"
+            for each, miss in zip(missed, conflict.misses, strict=True)
+        ]
+        cause = (
+            f"The targets in conflict are {names}. The least implausible point{within} is {point}, "
+            f"where {_listed(misses)}."
+        )
+    else:
+        doubt = "" if conflict.certain else ", by the emulators' best guess"
+        cause = (
+            f"{names} cannot be met{within}{doubt}. {missed[0].name} comes nearest at {point}, "
+            f"where it is {conflict.misses[0].emulated:.4g} against {_wanted(missed[0])}."
+        )
+    if conflict.mode_absent:
+        cause += " That is in a mode which hardly occurs there."
     return (
-        f"The non-implausible region is empty. {cause}. The least implausible point is {point}"
-        f"{f', where {_listed(misses)}' if misses else ''}. Check those targets, widen the "
-        "parameters' ranges, or allow for the model's error with method.discrepancy."
+        f"The non-implausible region is empty. {cause} Check "
+        f"{'those targets' if several else 'that target'}, widen the parameters' ranges, or allow "
+        "for the model's error with method.discrepancy."
     )
+
+
+def _share(volume: float) -> str:
+    return f"{100 * volume:.3g}%" if volume >= 1e-4 else f"{volume:.2g}" if volume else "none"
 
 
 def _wanted(quantity: Quantity) -> str:
@@ -77,6 +101,8 @@ def _wanted(quantity: Quantity) -> str:
     assert target is not None
     if target.low < target.high:
         return f"{target.low:g} to {target.high:g}"
+    if target.sd_below is not None:
+        return f"{target.low:g} (sd {target.sd_below:.3g} below and {target.sd:.3g} above)"
     return f"{target.low:g} ± {target.sd:.3g}"
 
 

@@ -24,7 +24,7 @@ class HistorySettings(MethodSettings):
     discrepancy: NonNegativeFloat = 0.0
     """The sd of the model's own error, as a share of each target."""
     observation_error: NonNegativeFloat = 0.1
-    """The sd of each observed value, as a share of it."""
+    """For a series with no ``noise``, the sd of each observed value as a share of it."""
     times: NonNegativeInt | None = None
     """The most times of each series that become targets."""
 

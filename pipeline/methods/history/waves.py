@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,14 +14,17 @@ from trajecta.emulators.history import (
     TrainingRuns,
     UnsuitableRuns,
     Wave,
+    find_conflict,
     fit_wave,
     last_implausibility,
     narrow,
     thin,
 )
 from trajecta.pipeline.calibration.context import CampaignView
+from trajecta.pipeline.calibration.failures import Viable
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array, RunIds
+from trajecta.pipeline.methods.emulating import allowed_region
 from trajecta.pipeline.methods.history import sentences
 from trajecta.pipeline.methods.history.problem import Problem
 from trajecta.pipeline.methods.history.records import Record, load_records, save_wave
@@ -48,7 +52,7 @@ class Waves:
             self._fitted.append(self._fit_next(record.runs))
         return self._fitted
 
-    def add(self, runs: RunIds, *, replacing_last: bool = False) -> None:
+    def add(self, runs: RunIds, viable: Viable, *, replacing_last: bool = False) -> None:
         """Fit a wave to ``runs``, narrow the region, and store both."""
         if replacing_last:
             self.records.pop()
@@ -56,7 +60,7 @@ class Waves:
         waves = self.fitted()
         waves.append(wave := self._fit_next(runs))
         with threadpool_limits(1):
-            region = self._narrow(waves)
+            region = self._narrow(waves, viable)
             matching = bool(wave.criteria.targets) and not region.empty
             record = Record(
                 runs,
@@ -65,9 +69,10 @@ class Waves:
                 wave.emulators.choice.reason,
                 wave.emulator_share(region.points) if matching else None,
                 list(sentences.describe_verdicts(self.problem, wave)),
-                self._conflict(waves, region),
+                self._conflict(waves, region, viable),
+                viable.failed,
             )
-            save_wave(self._view.writable(), self.problem, waves, record, self._key)
+            save_wave(self._view.writable(), self.problem, waves, record, self._key, viable)
         self.records.append(record)
 
     def design(self, points: int) -> Array:
@@ -114,23 +119,40 @@ class Waves:
             other = "" if kind == "auto" else ", or leave out method.emulator"
             raise InputError(f"method.emulator: {error}. {more}{other}.") from None
 
-    def _narrow(self, waves: Sequence[Wave]) -> Region:
+    def _narrow(self, waves: Sequence[Wave], viable: Viable) -> Region:
         space, criteria = self._study.space, waves[-1].criteria
         rng = self._study.rng("history", len(waves))
-        if not criteria.targets:
-            return Region.cube(len(space), REGION_POINTS, rng)
-        earlier = self.records[-1].region if self.records else None
-        implausibility = last_implausibility(waves)
-        return narrow(
-            earlier or Region.cube(len(space), SCREENED_POINTS, rng),
-            lambda unit: implausibility(space.snap(unit)),
-            cutoff=criteria.cutoff,
-            size=max(REGION_POINTS, 4 * (settings_of(self._study).points or 0)),
-            rng=rng,
-        )
+        if not criteria.targets and not viable.failed:
+            return allowed_region(space, REGION_POINTS, rng)
+        # Where runs fail is learnt anew with each wave, and what it ruled out before may come back.
+        if self.records and not self.records[-1].failed:
+            region, first = self.records[-1].region, len(waves)
+        else:
+            region, first = allowed_region(space, SCREENED_POINTS, rng), 1
+        size = max(REGION_POINTS, 4 * (settings_of(self._study).points or 0))
+        for number in range(first, len(waves) + 1):
+            if not region.empty:
+                score = partial(_implausibility, waves[:number], viable)
+                region = narrow(region, score, cutoff=criteria.cutoff, size=size, rng=rng)
+        return region
 
-    def _conflict(self, waves: Sequence[Wave], region: Region) -> str:
+    def _conflict(self, waves: Sequence[Wave], region: Region, viable: Viable) -> str:
         if region.nearest is None:
             return ""
-        nearest = self._study.space.snap(region.nearest)
-        return sentences.describe_conflict(self.problem, waves, nearest)
+        space, rng = self._study.space, self._study.rng("history", "conflict")
+        earlier = [record.region.points[:200] for record in self.records]
+        spread = allowed_region(space, REGION_POINTS, rng).points
+        points = space.snap(np.vstack([spread, *earlier, region.nearest]))
+        if not viable(points).any():
+            return "The non-implausible region is empty, as runs fail nearly everywhere."
+        points = points[viable(points)]
+        conflict = find_conflict(waves, points, rng, snap=space.snap, allowed=viable)
+        return sentences.describe_conflict(self.problem, conflict, failing=bool(viable.failed))
+
+
+def _implausibility(waves: Sequence[Wave], viable: Viable, unit: Array) -> Array:
+    unit = viable.space.snap(unit)
+    scores = np.where(kept := viable(unit), 0, np.inf)
+    if waves[-1].criteria.targets and kept.any():
+        scores[kept] = last_implausibility(waves)(unit[kept])
+    return scores

@@ -23,8 +23,8 @@ PER_SUMMARY: Repeat = ("summary", lambda results: results.children("surfaces"))
 @exhibit(
     "How the model responds",
     "Response surface",
-    "Any other parameters are at the middle of their ranges. More runs would help most where the "
-    "standard deviation is high.",
+    "Any other parameters are at the middle of what they may be. More runs would help most where "
+    "the standard deviation is high. What a constraint rules out is blank.",
     each=PER_SUMMARY,
 )
 def response_surface(store: Source, *, summary: str | None = None) -> Figure:

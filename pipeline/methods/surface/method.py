@@ -27,7 +27,7 @@ from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array, Jobs, Status
 from trajecta.pipeline.core.text import counted
-from trajecta.pipeline.methods.emulating import unit_points, write_next_design
+from trajecta.pipeline.methods.emulating import allowed_region, unit_points, write_next_design
 from trajecta.pipeline.methods.surface.records import (
     Data,
     fit_and_describe,
@@ -127,6 +127,11 @@ class ResponseSurface(Method):
                     f"The chains for the hyperparameters of {summary.name} disagree (R-hat "
                     f"{group.attrs['r_hat']:.2f}), so its intervals are rough."
                 )
+        if self.study.space.constraints:
+            lines.append(
+                "The indices are over what the constraints allow. A first-order index there "
+                "includes the effect of any parameter that a constraint ties to this one."
+            )
         if self.study.simulator is None and self._runs_left():
             x = self._further_points(self._settings.batch or LARGEST_BATCH)
             path = write_next_design(self.context, x, self._settings.next_design)
@@ -160,7 +165,11 @@ class ResponseSurface(Method):
     def _further_points(self, batch: int) -> Array:
         space, runs = self.study.space, self.context.runs
         count = min(batch, LARGEST_BATCH, math.ceil(self._runs_left() / self._replicates))
-        spread = sobol(CANDIDATES, len(space), self.study.rng("surface", len(runs)))
+        rng = self.study.rng("surface", len(runs))
+        if space.constraints:
+            spread = allowed_region(space, CANDIDATES, rng).points
+        else:
+            spread = sobol(CANDIDATES, len(space), rng)
         candidates = np.unique(space.from_unit(spread), axis=0)
         # Whole-number parameters can land on a point that has been run, which adds no job.
         fresh = ~(candidates[:, None] == np.unique(runs.x, axis=0)).all(axis=2).any(axis=1)
@@ -194,7 +203,7 @@ class ResponseSurface(Method):
         """Each summary's group, if it was fitted to the present runs."""
         groups = [self.view.store.load(f"surfaces/{summary.name}") for summary in self._summaries]
         return [
-            group if group and is_current(group, data) else None
+            group if group and is_current(group, data, self.study.space) else None
             for group, data in zip(groups, self._data(), strict=True)
         ]
 

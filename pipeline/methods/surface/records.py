@@ -11,15 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from trajecta.emulators.gp import Replicates
-from trajecta.emulators.surface import Sensitivity, Surface, analyse, fit_surface
+from trajecta.emulators.surface import Part, Sensitivity, Surface, analyse, fit_surface
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.space import Space
-from trajecta.pipeline.methods.emulating import Slices
+from trajecta.pipeline.methods.emulating import Slices, allowed_region, central_point
 from trajecta.pipeline.methods.posterior.diagnostics import Convergence
 from trajecta.pipeline.methods.surface.summaries import Summary
 from trajecta.pipeline.results.view import Results
 
 BANDS = (0.05, 0.5, 0.95)
+PART_POINTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +46,22 @@ def sobol_table(results: Results) -> Iterator[pd.DataFrame]:
             yield pd.DataFrame(labels | {"value": value, "low": low, "high": high})
 
 
-def is_current(group: xr.Dataset, data: Data) -> bool:
-    return np.array_equal(group["unit"], data.unit) and np.array_equal(group["value"], data.values)
+def is_current(group: xr.Dataset, data: Data, space: Space) -> bool:
+    return (
+        np.array_equal(group["unit"], data.unit)
+        and np.array_equal(group["value"], data.values)
+        and group.attrs.get("constraints", []) == [each.text for each in space.constraints]
+    )
 
 
 def fit_and_describe(data: Data, *, space: Space, seed: int) -> xr.Dataset:
     summary, surface = data.summary, fit_surface(data.unit, data.values, seed=seed)
-    sensitivity = analyse(surface, np.random.default_rng(seed))
-    slices = Slices.of(space, np.full(len(space), 0.5), sensitivity.total.mean(axis=0))
+    rng, part, middle = np.random.default_rng(seed), None, np.full(len(space), 0.5)
+    if space.constraints:
+        part = Part(allowed_region(space, PART_POINTS, rng).points, space.allows_unit)
+        middle = central_point(part.points)
+    sensitivity = analyse(surface, rng, within=part)
+    slices = Slices.of(space, middle, sensitivity.total.mean(axis=0), space.allows_unit)
     of_surface, of_run = surface.predict(slices.points)
     hyperparameters = [
         f"{kind} of {name}" for kind in ("lengthscale", "bend") for name in space.names
@@ -74,12 +83,15 @@ def fit_and_describe(data: Data, *, space: Space, seed: int) -> xr.Dataset:
         output=summary.output,
         statistic=summary.statistic,
         time=None if np.isnan(summary.time) else summary.time,
+        constraints=[each.text for each in space.constraints],
         r_hat=float(Convergence.of(surface.draws).r_hat.max()),
     )
 
 
 def _sensitivity(sensitivity: Sensitivity, space: Space) -> dict[str, Any]:
-    levels = space.from_unit(np.tile(sensitivity.levels, (len(space), 1)).T).T
+    levels = space.from_unit(
+        np.broadcast_to(sensitivity.levels, sensitivity.main_effects.shape[1:]).T
+    ).T
     by_parameter = ("quantile", "parameter")
     effects = np.quantile(sensitivity.main_effects, BANDS, axis=0)
     return {
