@@ -93,7 +93,7 @@ def analyse(
             first, total = sobol_indices(path, inputs, rng)
             rows.append((first, total, _main_effects(path, inputs, levels, rng)))
         else:
-            rows.append(_dependent_indices(path, within, partners))
+            rows.append(_dependent_indices(path, within, partners, rng))
     first, total, effects = (np.array(field) for field in zip(*rows, strict=True))
     return Sensitivity(first, total, levels if within is None else within.levels, effects)
 
@@ -113,14 +113,16 @@ def sobol_indices(
 
 
 def _dependent_indices(
-    function: Callable[[Array], Array], part: Part, partners: list[Array]
+    function: Callable[[Array], Array], part: Part, partners: list[Array], rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """First-order indices from means in bins, total ones by Jansen's pairs, and those means."""
     values = function(part.points)
     binned, variance = values[part.bins], values.var() or np.inf
     effects = binned.mean(axis=2)
     sampling = binned.var(axis=2, ddof=1).mean(axis=1) / binned.shape[2]
-    halves = np.array([np.mean((function(x) - values[: len(x)]) ** 2) / 2 for x in partners])
+    # Every surface has the same pairs. Resampling them puts their own error into the intervals.
+    rows = rng.integers(len(partners[0]), size=len(partners[0]))
+    halves = np.array([np.mean((function(x[rows]) - values[rows]) ** 2) / 2 for x in partners])
     first, total = (np.array([effects.var(axis=1) - sampling, halves]) / variance).clip(0, 1)
     return first, total, effects
 
