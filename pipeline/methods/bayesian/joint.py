@@ -25,7 +25,7 @@ from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.space import Space
 from trajecta.pipeline.methods.bayesian.family import Emulator, EmulatorFamily
-from trajecta.pipeline.methods.bayesian.noise import StatedNoise
+from trajecta.pipeline.methods.bayesian.noise import StatedNoise, suited
 from trajecta.pipeline.methods.bayesian.training import reporting_parameters, simulator_space
 from trajecta.pipeline.methods.posterior.groups import UnitPrior
 from trajecta.pipeline.observations import Series
@@ -175,7 +175,7 @@ class Joint:
     def _first_match(self, output: str) -> MatchedNoise:
         stated = self.noises[output]
         x, own = np.full((1, len(self.space)), 0.5), stated.noise.spread[: len(stated.unknowns)]
-        return MatchedNoise(stated, self._totals(output), stated.noise.observed, x, own[None])
+        return MatchedNoise(stated, self._totals(output), stated.noise.centre, x, own[None])
 
     def _with(self, matched: Mapping[str, MatchedNoise]) -> Calibration:
         evidence = [self._evidence(output, matched.get(output)) for output in self.members]
@@ -185,7 +185,7 @@ class Joint:
         study, totals = self.study, self._totals(output)
         series = study.comparison.series[output]
         reporting = study.space.reordered(reporting_parameters(study))
-        values = series.values.cumsum() if totals else series.values
+        values = suited(series).cumsum() if totals else suited(series)
         if noise is None and study.settings.method.scale != "raw":
             values = values.clip(min=0)
         observed = ObservedValues(values, _Reading(series, reporting, totals), len(reporting))

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trajecta.pipeline.core.runs import Array
+from trajecta.pipeline.methods.bayesian.noise import suited
 from trajecta.pipeline.observations import Series
 
 MOST_BEYOND_RUNS = 0.1
@@ -22,7 +23,7 @@ LEAST_FIT = "The posterior is only the least bad fit."
 
 def outside_the_ensemble(series: Series, seen: Array) -> Iterator[str]:
     """``seen`` (runs, n) is what the series would have been, had each run been the truth."""
-    values, noise, low, high = series.values, series.noise, seen.min(axis=0), seen.max(axis=0)
+    values, noise, low, high = suited(series), series.noise, seen.min(axis=0), seen.max(axis=0)
     # Data scatter about even the right curve, so a near miss does not count.
     slack = 0.1 * np.abs(values) + _whole(values) * 3 * np.sqrt(np.abs(values) + 1)
     if noise:
@@ -52,7 +53,7 @@ def outside_the_ensemble(series: Series, seen: Array) -> Iterator[str]:
 
 def beside_the_fit(series: Series, fitted: Array, replicated: Array) -> Iterator[str]:
     """From draws ``(k, n)`` of the model's own series, and of the data with every error."""
-    values = series.values
+    values = suited(series)
     low, high = np.quantile(replicated, [0.005, 0.995], axis=0)
     slack = 0.02 * np.abs(values) + 1e-3 * np.abs(values).max() + _whole(values)
     beyond = (values < low - slack) | (values > high + slack)
@@ -73,12 +74,12 @@ def beside_the_fit(series: Series, fitted: Array, replicated: Array) -> Iterator
 
 def _systematic_misfit(series: Series, curve: Array) -> float:
     """As `MOST_MISFIT` measures it, or 0 if neighbouring residuals are no more alike than noise."""
-    values = series.values
+    values = suited(series)
     if series.kind == "cumulative":
         values, curve = np.diff(values, prepend=0.0), np.diff(curve, prepend=0.0)
     # On the scale of roots, so that the few values at the peak do not decide alone.
     residuals = np.sign(values) * np.abs(values) ** 0.5 - np.sign(curve) * np.abs(curve) ** 0.5
-    least = max(0.5, 2 / np.sqrt(len(values)))
+    least = np.clip(3 / np.sqrt(len(values)), 0.5, 0.7)
     if residuals[1:] @ residuals[:-1] <= least * (residuals @ residuals) or not values.any():
         return 0.0
     return float(np.abs(values - curve).sum() / np.abs(values).sum())

@@ -11,10 +11,16 @@ from trajecta.emulators.calibration import Summaries
 from trajecta.emulators.sampling import LogNormal, Prior
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.core.space import Space
+from trajecta.pipeline.observations import Series
 from trajecta.pipeline.observations.noise import Noise
 
 NEARLY_NONE = 0.01
 """An emulator cannot tell a smaller share of one count from none, so none is never expected."""
+
+
+def suited(series: Series) -> Array:
+    """The simulated values that suit the data best: the data, unless a user's function differs."""
+    return series.noise.centre if series.noise else series.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,7 @@ class StatedNoise:
     def of(cls, output: str, noise: Noise, space: Space, runs: Summaries) -> StatedNoise:
         name = noise.unknown.removeprefix(f"{output}_")
         unknowns = {name: LogNormal(*noise.prior)} if noise.prior else {}
-        resolution, values = _resolution(noise), noise.observed
+        resolution, values = _resolution(noise), noise.centre
         least, most = min(map(np.min, runs.runs)), max(map(np.max, runs.runs))
         margin = NEARLY_NONE * np.minimum(resolution, np.abs(values).max() or 1)
         own = noise.family == "own"
@@ -54,7 +60,7 @@ class StatedNoise:
 
     def working_values(self, expected: Array) -> Array:
         if self.noise.family != "lognormal":
-            return self.noise.observed
+            return self.noise.centre
         median = np.maximum(expected, self.resolution)
         return np.asarray(median * (1 + np.log(self.noise.observed / median)))
 
@@ -70,7 +76,7 @@ class StatedNoise:
 
 
 def _resolution(noise: Noise) -> Array:
-    values = noise.observed
+    values = noise.centre
     if noise.out_of is not None:
         return np.asarray(1 / noise.out_of.clip(min=2))
     if noise.family in ("normal", "own"):
