@@ -12,6 +12,7 @@ from trajecta.pipeline.core.lazy import lazy_names
 if TYPE_CHECKING:
     from trajecta.pipeline.campaign import Campaign
     from trajecta.pipeline.core.errors import CampaignError, InputError
+    from trajecta.pipeline.methods.posterior.groups import open_posterior
     from trajecta.pipeline.report.exporting import export
     from trajecta.pipeline.report.page import write_report
     from trajecta.pipeline.results.status import read_status
@@ -22,8 +23,17 @@ else:
         CampaignError="core.errors",
         InputError="core.errors",
         export="report.exporting",
+        open_posterior="methods.posterior.groups",
         read_status="results.status",
         write_report="report.page",
     )
 
-__all__ = ["Campaign", "CampaignError", "InputError", "export", "read_status", "write_report"]
+__all__ = [
+    "Campaign",
+    "CampaignError",
+    "InputError",
+    "export",
+    "open_posterior",
+    "read_status",
+    "write_report",
+]

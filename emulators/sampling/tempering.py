@@ -21,9 +21,14 @@ MOVES_PER_STAGE = 2
 FINAL_ROUNDS = 8
 
 
-def temper(target: TargetDensity, particles: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Positions ``(n, d)`` spread roughly as the posterior is, and their log likelihoods."""
-    positions = rng.standard_normal((particles, len(target.priors)))
+def temper(
+    target: TargetDensity, particles: int, rng: np.random.Generator, *, start: Array | None = None
+) -> tuple[Array, Array]:
+    """Positions ``(n, d)`` spread roughly as the posterior is, and their log likelihoods.
+
+    ``start`` holds draws from the prior, if plain ones would seldom be possible.
+    """
+    positions = rng.standard_normal((particles, len(target.priors))) if start is None else start
     log_liks = target(positions)
     if not np.isfinite(log_liks).any():
         raise ValueError(f"The likelihood is zero at all of {particles} draws from the prior.")

@@ -15,9 +15,10 @@ from trajecta.pipeline.config.study import Study, middles
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import Status
 from trajecta.pipeline.core.seeds import nth_seeds
-from trajecta.pipeline.core.text import counted, timespan
+from trajecta.pipeline.core.text import counted, figure, timespan
 from trajecta.pipeline.execution.model import BoundModel
 from trajecta.pipeline.execution.sandbox import Outcome, Package, Sandbox
+from trajecta.pipeline.matching.scales import unscale
 from trajecta.pipeline.store.presence import work_folder
 
 # Outbreaks that die out at once look alike, so a seed is called idle only after several tries.
@@ -46,6 +47,9 @@ def check(study: Study, store: Path) -> Check:
             f"Observed {name}: {counted(len(series.times), 'value')} ({series.kind}) "
             f"from time {series.times[0]:g} to {series.times[-1]:g}."
         )
+        lines.append(_meaning_of_a_match(study, name))
+    if study.space.constraints:
+        lines.append(f"The constraints leave {100 * study.space.allowed_share:.2g}% of the ranges.")
     done = 0
     if (existing := existing_store(store)) and adopted(study, existing):
         done = existing.runs().count(Status.DONE)
@@ -65,6 +69,45 @@ def check(study: Study, store: Path) -> Check:
     return Check(lines, study.warnings + doubts, seconds)
 
 
+def _meaning_of_a_match(study: Study, name: str) -> str:
+    """In the data's own units, at its smallest and largest values."""
+    comparison, series = study.comparison, study.comparison.series[name]
+    places = sorted({int(series.values.argmin()), int(series.values.argmax())})
+    if name in comparison.noisy and (noise := series.noise):
+        opening = f"It has {noise.describe()}, and a run matches if it could have produced it."
+        if noise.own:
+            return f"  {opening}"
+        ends, verb = noise.quantile(np.array([[0.05], [0.95]]), series.values[None]), "be seen as"
+    else:
+        tolerance = comparison.tolerances[list(comparison.series).index(name)]
+        opening = (
+            f"A run matches if it is typically within {tolerance:.3g} of it on the "
+            f"{comparison.scale} scale (method.tolerance)."
+        )
+        linked = comparison.observed()[name] + tolerance * np.array([[-1], [1]])
+        ends, verb = unscale(linked, comparison.scale, comparison.units[name]), "be"
+        ends = ends if (series.values < 0).any() else ends.clip(min=0)
+    examples = (
+        f"{figure(series.values[k])} may {verb} {figure(ends[0, k])} to {figure(ends[1, k])}"
+        for k in places
+    )
+    return f"  {opening} So {', and '.join(examples)}."
+
+
+def _check_shares(study: Study, model: BoundModel, outcome: Outcome) -> None:
+    for name, values in zip(model.outputs, outcome.values[0], strict=True):
+        series = study.comparison.series.get(name)
+        if series and series.noise and series.noise.family == "binomial":
+            reported = series.simulated(
+                values[None], {k: np.array([v]) for k, v in middles(study.space).items()}
+            )
+            if reported.max() > 1:
+                raise InputError(
+                    f'observations.{name}.noise: "binomial" needs the output to be a share from 0 '
+                    f"to 1, but a trial run gave {reported.max():.4g}. Divide it by the population."
+                )
+
+
 def _try_runs(study: Study, model: BoundModel) -> tuple[float, list[str]]:
     """The seconds that a run takes in the middle of the ranges, and any doubts about its seed."""
     package = Package.under(study.settings.cluster, model)
@@ -81,6 +124,7 @@ def _try_runs(study: Study, model: BoundModel) -> tuple[float, list[str]]:
 
     with contextlib.closing(Sandbox(package)) as sandbox:
         first, second = attempt(sandbox, seed), attempt(sandbox, seed)
+        _check_shares(study, model, first)
         seconds = float(second.duration[0])
         if not np.array_equal(first.values, second.values):
             return seconds, [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import TYPE_CHECKING, ClassVar, Literal, Protocol, runtime_checkable
 
 import pandas as pd
@@ -35,6 +35,9 @@ class Findings:
     lines: Sequence[str] = ()
     warnings: Sequence[str] = ()
     next_steps: Sequence[str] = ()
+
+    def __add__(self, other: Findings) -> Findings:
+        return Findings(*([*a, *b] for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +175,7 @@ class Predictor(Protocol):
 
 @runtime_checkable
 class PointSampler(Protocol):
-    """A method whose forecasts are new runs at plausible points, rather than its matches.
+    """A method whose forecasts can be new runs at plausible points, rather than its matches.
 
     Like a `Predictor`, it is built and told, but not asked, and cannot write.
     """

@@ -112,6 +112,7 @@ def _source(study: Study, timeline: Timeline) -> str:
     if asked is None:
         # Matches are the last resort: beside a posterior or a region they are a by-product.
         offered = [each for each in reversed(obstacles) if each != "matches"] or ["matches"]
+        offered = ["matches"] if method.JUDGED_BY_MATCHES else offered
         asked = next((each for each in offered if not obstacles[each]), offered[0])
     if obstacle := obstacles.get(asked, f'the method "{name}" does not offer that'):
         others = " or ".join(f'"{each}"' for each, why in obstacles.items() if not why)

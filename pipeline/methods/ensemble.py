@@ -1,22 +1,42 @@
-"""The plain ensemble: design points times replicates, summarised per point."""
+"""The plain ensemble: design points times replicates, summarised per point, and its posterior."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, cast
+
+import numpy as np
 
 from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.design import design_jobs, design_points, design_size, replicate
-from trajecta.pipeline.calibration.method import Findings, Method, Verdict, uncalibrated
+from trajecta.pipeline.calibration.method import Export, Findings, Method, Verdict, uncalibrated
+from trajecta.pipeline.config.methods import MethodSettings
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
-from trajecta.pipeline.core.runs import Jobs
+from trajecta.pipeline.core.runs import Array, Jobs
+from trajecta.pipeline.methods.posterior import seed_average
+from trajecta.pipeline.methods.posterior.groups import posterior_table
+from trajecta.pipeline.methods.posterior.seed_average import SeedAverage
 from trajecta.pipeline.results.view import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 POINTS_PER_PARAMETER = 10
 REPLICATES = 10
 
 
+class EnsembleSettings(MethodSettings):
+    USES_PRIORS = True
+
+    posterior: bool = True
+
+
 class Ensemble(Method):
+    Settings: ClassVar[type[MethodSettings]] = EnsembleSettings
+    GROUPS: ClassVar[tuple[str, ...]] = seed_average.GROUPS
+    TABLES: ClassVar[Mapping[str, Export]] = {"posterior": posterior_table}
     JUDGED_BY_MATCHES = True
 
     def __init__(self, study: Study, view: CampaignView) -> None:
@@ -56,7 +76,16 @@ class Ensemble(Method):
 
     @classmethod
     def verdict(cls, results: Results) -> Verdict:
-        return super().verdict(results) if results.comparison else uncalibrated(results)
+        if not results.comparison:
+            return uncalibrated(results)
+        return SeedAverage.verdict(results, super().verdict(results))
+
+    @classmethod
+    def figures(cls) -> Sequence[Callable[..., Figure]]:
+        return SeedAverage.figures()
+
+    def sample_points(self, count: int, rng: np.random.Generator) -> Array:
+        return self._seed_average().sample_points(count, rng)
 
     def conclude(self) -> Findings:
         if not len(self.context.runs.replicates()):
@@ -65,12 +94,15 @@ class Ensemble(Method):
         each = f"{counts.min():,}" + (
             f" to {counts.max():,}" if counts.max() > counts.min() else ""
         )
-        return Findings(
-            lines=[f"Summarised {len(counts):,} points with {each} runs each."],
-            next_steps=[
-                "trajecta export {store} --what summary   # quantiles and moments per point"
-            ],
+        step = "trajecta export {store} --what summary   # quantiles and moments per point"
+        summarised = Findings(
+            [f"Summarised {len(counts):,} points with {each} runs each."], [], [step]
         )
+        return summarised + self._seed_average().conclude()
+
+    def _seed_average(self) -> SeedAverage:
+        wanted = cast(EnsembleSettings, self.study.settings.method).posterior
+        return SeedAverage(self.view, wanted and bool(self.study.comparison))
 
     def _jobs_to_reach(self, wanted: int) -> Jobs:
         """Grow the design to a total: by points, or for the user's table by replicates."""

@@ -19,6 +19,7 @@ MOST_PARAMETERS = 6
 MOST_DOTS = 1500
 BINS = 20
 DENSITY_BINS = 48
+SCALES = ("precision", "variance", "_dispersion", "_sd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +33,8 @@ class Cloud:
 @exhibit(
     "Parameters",
     "Points run",
-    "Up to six parameters. A search's matches show where it found them, and are not a sample from"
-    " the posterior.",
+    "Up to six parameters. Matches show where they were found, and are not a sample from the"
+    " posterior.",
 )
 def parameter_pairs(store: Source, *, parameters: Sequence[str] = ()) -> Figure:
     """The points run, those that match, and those that failed."""
@@ -171,7 +172,7 @@ def _draws(results: Results, group: str) -> dict[str, Array]:
 
 
 def _is_a_scale(results: Results, name: str) -> bool:
-    return name not in results.space.parameters and name.endswith(("precision", "variance"))
+    return name not in results.space.parameters and name.endswith(SCALES)
 
 
 def _edges(results: Results, name: str, values: Array, bins: int) -> Array:

@@ -81,6 +81,8 @@ class CampaignStatus:
     """What is known of a driver that is not live and did not leave in good order."""
     judged_by_matches: bool = False
     """Whether matches are what the method is for, and not a by-product."""
+    noisy: tuple[str, ...] = ()
+    """The series whose distance and tolerance are in sds of their noise."""
 
 
 def read_status(path: str | os.PathLike[str]) -> CampaignStatus:
@@ -119,6 +121,7 @@ def read_status(path: str | os.PathLike[str]) -> CampaignStatus:
         driver=driver,
         findings=root.get("findings"),
         judged_by_matches=judged_by_matches(store, scores),
+        noisy=tuple(scores.get("noisy", ())),
         last_driver=None if owner or finished else last_driver(store.path),
     )
 

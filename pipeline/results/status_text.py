@@ -21,12 +21,18 @@ def summary(status: CampaignStatus) -> str:
     if judged and status.matches is not None:
         limits = {f"{tolerance:.3g}" for tolerance in status.tolerances.values()}
         within = f"distance {limits.pop()}" if len(limits) == 1 else "the tolerances"
+        best = f"{status.best_distance:.3g} (run {status.best_run})"
+        if len(set(status.tolerances.values())) > 1:
+            times = (status.best_distance or 0) / max(status.tolerances.values())
+            best = f"{times:.3g} times its tolerance (run {status.best_run})"
+        if len(status.noisy) == len(status.tolerances):
+            within = "the data's noise"
         if status.scored < status.done:
             within += f" in the first {counted(status.scored, 'run')}"
         lines.append(
             f"{counted(status.matches, 'match')} within {within}, from "
             f"{counted(status.distinct_seeds or 0, 'distinct seed')}. "
-            f"Best distance {status.best_distance:.3g} (run {status.best_run})."
+            f"Best distance {best}."
         )
     lines += (status.findings or {}).get("lines", [])
     for failure in status.failures:

@@ -18,6 +18,7 @@ from trajecta.pipeline.report.verdict import verdict
 from trajecta.pipeline.results.view import NO_RESULTS, Results
 from trajecta.pipeline.store.table import RunWriter
 
+NOT_ALWAYS = {"log_likelihood", "sample_stats"}
 BRIEF = {"folds": 0, "chains": 2, "draws": 20}
 SETTINGS = {
     "dynamic": BRIEF,
@@ -74,7 +75,8 @@ def test_it_makes_only_what_it_declares_and_all_of_that_can_be_shown(copy):
     folder, name = copy
     store, method = folder / "toy.zarr", method_class(name)
     results, status = Results(store), read_status(store)
-    assert set(results.children("")) - NO_RESULTS == set(method.GROUPS)
+    made = set(results.children("")) - NO_RESULTS
+    assert set(method.GROUPS) - NOT_ALWAYS <= made <= set(method.GROUPS)
     assert (status.state, status.method) == ("finished", name)
     assert status.judged_by_matches == method.JUDGED_BY_MATCHES
     assert status.done <= method.planned_runs(campaign_of(folder, name)._study)
@@ -145,8 +147,11 @@ def test_its_tables_are_refused_once_another_method_has_run_on_other_data(copy, 
     for table in method_class(name).TABLES:
         export(store, table, folder / "before.csv")
     write_cases(folder, 3 * CASES)
-    campaign_of(folder, "ensemble").run(client, quiet=True)
-    assert set(Results(store).children("")) >= set(method_class(name).GROUPS)
+    other = "ensemble" if name != "ensemble" else "rejection"
+    groups = Results(store).children("")
+    plain = {"method.posterior": False} if other == "ensemble" else {}
+    campaign_of(folder, other, **plain).run(client, quiet=True)
+    assert set(Results(store).children("")) >= set(groups)
     for table in method_class(name).TABLES:
         with pytest.raises(InputError, match=f'made by another method.*"{name}"'):
             export(store, table, folder / "after.csv")

@@ -21,8 +21,8 @@ from trajecta.pipeline.methods.bayesian.emulation import Emulation
 from trajecta.pipeline.methods.bayesian.family import BayesianSettings, EmulatorFamily
 from trajecta.pipeline.methods.bayesian.joint import Joint, sampled_space
 from trajecta.pipeline.methods.bayesian.predictive import Predictive
-from trajecta.pipeline.methods.posterior.diagnostics import Convergence
-from trajecta.pipeline.methods.posterior.groups import chain_and_draw
+from trajecta.pipeline.methods.posterior.diagnostics import diagnosed
+from trajecta.pipeline.methods.posterior.groups import chain_and_draw, labelled
 from trajecta.pipeline.observations import Series
 from trajecta.pipeline.results.basis import digest
 
@@ -131,7 +131,7 @@ class Posterior:
         running = Chains(self.view.writable(), targets, effort, key=key)
         for draws in [self.settings.draws] if self.settings.draws else AUTOMATIC_DRAWS:
             chains = running.reach(draws)["posterior"]
-            posterior = _diagnosed(_labelled(joint, stacked(chains)))
+            posterior = diagnosed(_labelled(joint, stacked(chains)))
             if all(each.attrs["converged"] for each in posterior.values()):
                 break
         return chains, posterior
@@ -141,22 +141,7 @@ def _labelled(joint: Joint, values: Array) -> xr.Dataset:
     """Draws ``(chain, draw, unknown)`` by name, the parameters in their own units."""
     x, *own = joint.calibration.split(values)
     columns = np.concatenate([joint.space.from_unit(x), *own], axis=-1)
-    draws = xr.Dataset(
-        {name: (("chain", "draw"), columns[..., k]) for k, name in enumerate(joint.names)},
-        coords=chain_and_draw(values),
-        attrs={"unknowns": joint.names},
-    )
-    for name, parameter in joint.space.parameters.items():
-        draws[name].attrs |= parameter.model_dump(exclude_none=True)
-    return draws
-
-
-def _diagnosed(posterior: xr.Dataset) -> xr.Dataset:
-    convergence = Convergence.of(np.stack(list(posterior.values()), axis=-1))
-    for k, draws in enumerate(posterior.values()):
-        figures = {key: float(each[k]) for key, each in vars(convergence).items()}
-        draws.attrs |= figures | {"converged": not convergence.doubtful[k]}
-    return posterior
+    return labelled(joint.space, joint.names, columns)
 
 
 def _as_json(series: Series) -> dict[str, Any]:

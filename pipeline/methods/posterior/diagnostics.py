@@ -48,6 +48,15 @@ class Convergence:
         return ~((self.r_hat < MOST_R_HAT) & (self.ess_bulk > LEAST_ESS))
 
 
+def diagnosed(posterior: xr.Dataset) -> xr.Dataset:
+    """With each unknown's `Convergence` among its attributes."""
+    convergence = Convergence.of(np.stack(list(posterior.values()), axis=-1))
+    for k, draws in enumerate(posterior.values()):
+        figures = {key: float(each[k]) for key, each in vars(convergence).items()}
+        draws.attrs |= figures | {"converged": not convergence.doubtful[k]}
+    return posterior
+
+
 def posterior_table(posterior: xr.Dataset) -> Iterator[str]:
     sizes = posterior.sizes
     yield f"The posterior, from {sizes['chain']} chains of {sizes['draw']:,} draws:"

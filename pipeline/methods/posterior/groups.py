@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from trajecta.pipeline.core.runs import Array
-from trajecta.pipeline.core.space import Parameter
+from trajecta.pipeline.core.space import Parameter, Space
 from trajecta.pipeline.results.view import Results
 
 POSTERIOR_GROUPS = (
@@ -46,3 +48,31 @@ def posterior_table(results: Results) -> Iterator[pd.DataFrame]:
 
 def chain_and_draw(values: Array) -> dict[str, np.ndarray]:
     return {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+
+
+def labelled(space: Space, names: Sequence[str], values: Array) -> xr.Dataset:
+    """Draws ``(chain, draw, unknown)`` by name. Those of ``space`` are in their own units."""
+    draws = xr.Dataset(
+        {name: (("chain", "draw"), values[..., k]) for k, name in enumerate(names)},
+        coords=chain_and_draw(values),
+        attrs={"unknowns": list(names)},
+    )
+    for name, parameter in space.parameters.items():
+        draws[name].attrs |= parameter.model_dump(exclude_none=True)
+    return draws
+
+
+def open_posterior(store: str | os.PathLike[str]) -> xr.DataTree:
+    """A store's posterior in memory, as ArviZ takes it: ``az.summary(open_posterior(store))``.
+
+    Args:
+        store: The store's path. If its posterior is missing or stale, `InputError` is raised.
+
+    Returns:
+        The groups ``posterior``, ``prior``, ``posterior_predictive`` and ``observed_data``, and
+        ``log_likelihood`` and ``sample_stats`` where there are any.
+    """
+    results = Results(store)
+    results.group("posterior", "The methods search, ensemble, quantile and dynamic give one.")
+    present = [group for group in POSTERIOR_GROUPS if results.store.has(group)]
+    return xr.DataTree.from_dict({group: results.group(group).load() for group in present})

@@ -1,4 +1,4 @@
-"""A search's part of the closing summary: what seeds were worth, and why nothing matched."""
+"""A search's closing summary: what seeds were worth, and what to try if nothing matched."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 from trajecta.emulators.search import Search
 from trajecta.emulators.search.surrogates import AdditiveSurrogate
 from trajecta.pipeline.calibration.context import MethodContext
+from trajecta.pipeline.calibration.idle_seeds import ignores_seed
 from trajecta.pipeline.calibration.method import Findings
 from trajecta.pipeline.core.runs import RunIds
 from trajecta.pipeline.core.text import counted
-from trajecta.pipeline.matching.scales import unscale
 from trajecta.pipeline.methods.search.results import pareto_set
 
 STEP = 0.02
@@ -20,13 +20,18 @@ FORGETFUL = 0.5
 """A correlation across `STEP` below which a seed's second run is no better than a new seed's."""
 FEWEST_REPEATS = 5
 CLOSEST = 10
-NAMED_TIMES = 3
 PRESSED = 0.03
 
 
 def describe(context: MethodContext, search: Search, *, stopped: str | None) -> Findings:
     lines, warnings, next_steps = [stopped] if stopped else [], [], []
-    if search.ready:
+    if ignores_seed(context.runs):
+        warnings.append(
+            "Seeds carry no information: the same parameters gave the very same run on every seed. "
+            "That is right for a deterministic model, whose matches differ only in their "
+            "parameters. Otherwise check that the simulator uses its seed."
+        )
+    elif search.ready:
         said, warned = _seeds(search)
         lines += said
         warnings += warned
@@ -35,19 +40,13 @@ def describe(context: MethodContext, search: Search, *, stopped: str | None) -> 
         next_steps.append("trajecta export {store} --what pareto   # the best compromises")
     closest = context.matching.closest(CLOSEST)
     if len(closest) and context.matching.misfit[closest[0]] > 1:
-        warnings += _misses(context, int(closest[0]))
         warnings += [
             f"The closest runs press {name} against its {side} bound, {bound:g}. If that can "
             f"move, change parameters.{name}.{side} and run again with --widen."
             for name, side, bound in _pressed(context, closest)
         ]
-        next_steps.append(_looser_tolerance(context, closest))
-    elif len(matches := context.matching.matches()) >= CLOSEST:
-        lines += [
-            f"Most matches have {name} at its {side} bound, {bound:g}. The data may allow other "
-            "values too, which a forecast from these matches would leave out."
-            for name, side, bound in _pressed(context, matches)
-        ]
+        if not context.study.comparison.noisy:
+            next_steps.append(_looser_tolerance(context, closest))
     return Findings(lines, warnings, next_steps)
 
 
@@ -77,31 +76,6 @@ def _seeds(search: Search) -> tuple[list[str], list[str]]:
         "They would come faster if the simulator drew each random number from a stream keyed by "
         "the seed, the step and the event."
     ]
-
-
-def _misses(context: MethodContext, run: int) -> Iterator[str]:
-    """For each series that the closest run misses, the times that count most against it."""
-    comparison, clock = context.study.comparison, context.study.clock
-    simulated = comparison.simulated(context.runs, np.array([run]))
-    limits = zip(context.matching.distances[run], comparison.tolerances, strict=True)
-    for (name, observed), (distance, limit) in zip(
-        comparison.observed().items(), limits, strict=True
-    ):
-        if distance <= limit:
-            continue
-        series, values = comparison.series[name], unscale(simulated[name][0], comparison.scale)
-        gaps = np.abs(simulated[name][0] - observed)
-        wide = np.count_nonzero(gaps > limit)
-        worst = []
-        for k in np.sort(np.argsort(-gaps)[: min(wide, NAMED_TIMES)]):
-            date = clock.date_of(series.times[k])
-            when = f"time {series.times[k]:g}" + (f" ({date})" if date else "")
-            worst.append(f"{when}, {values[k]:,.6g} against {series.values[k]:,.6g} observed")
-        yield (
-            f"Nothing matches {name}: the closest run ({run}) is at distance {distance:.3g}, and "
-            f"the tolerance is {limit:.3g}. It misses at {wide} of {counted(len(gaps), 'time')}, "
-            f"most at {'; '.join(worst)}."
-        )
 
 
 def _pressed(context: MethodContext, runs: RunIds) -> Iterator[tuple[str, str, float]]:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from trajecta.emulators import search
 from trajecta.emulators.crn import NEW_SEED, Runs
+from trajecta.emulators.posterior import Cover
 from trajecta.pipeline.calibration.context import CampaignView
 from trajecta.pipeline.calibration.design import design_jobs, design_size
 from trajecta.pipeline.calibration.method import (
@@ -20,14 +21,23 @@ from trajecta.pipeline.calibration.method import (
     Findings,
     Method,
     Prediction,
+    Verdict,
 )
 from trajecta.pipeline.config.design import SeedPolicy
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
 from trajecta.pipeline.core.runs import PROPOSED, Array, Jobs, RunIds, Status, fingerprints
 from trajecta.pipeline.core.text import counted, timespan
+from trajecta.pipeline.methods.posterior import seed_average
+from trajecta.pipeline.methods.posterior.groups import posterior_table
+from trajecta.pipeline.methods.posterior.question import Unknowns
+from trajecta.pipeline.methods.posterior.seed_average import SeedAverage
 from trajecta.pipeline.methods.search import findings, results
 from trajecta.pipeline.methods.search.settings import SearchSettings
+from trajecta.pipeline.results.view import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Enough for the driver to tell a bad corner of the design from a model that never works.
 OPENING_RUNS = 12
@@ -35,8 +45,11 @@ OPENING_RUNS = 12
 
 class TrajectorySearch(Method):
     Settings = SearchSettings
-    GROUPS = ("pareto",)
-    TABLES: ClassVar[Mapping[str, Export]] = {"pareto": results.pareto_table}
+    GROUPS = ("pareto", *seed_average.GROUPS)
+    TABLES: ClassVar[Mapping[str, Export]] = {
+        "pareto": results.pareto_table,
+        "posterior": posterior_table,
+    }
     JUDGED_BY_MATCHES = True
 
     def __init__(self, study: Study, view: CampaignView) -> None:
@@ -55,6 +68,9 @@ class TrajectorySearch(Method):
             snap=study.space.confine,
             background=None if settings.reproducible else ThreadPoolExecutor(1, "refit"),
         )
+        self._unknowns, self._cover = Unknowns(study.space, comparison), None
+        if settings.posterior and settings.goal == "distinct":
+            self._cover = Cover(self._unknowns.question(), study.space.confine, study.settings.seed)
         self._deadline = time.monotonic() + (settings.time_limit or math.inf)
         self._design: Jobs | None = None
         self._summarised = False
@@ -112,20 +128,34 @@ class TrajectorySearch(Method):
             self._learn(np.arange(len(self._search.history), len(self._table)))
         results.save_pareto_set(self.context)
         with self._libraries.limit(limits=1):
-            return findings.describe(self.context, self._search, stopped=self._why_stopped())
+            found = findings.describe(self.context, self._search, stopped=self._why_stopped())
+        return SeedAverage(self.view, self._settings.posterior).conclude() + found
+
+    @classmethod
+    def verdict(cls, results: Results) -> Verdict:
+        return SeedAverage.verdict(results, super().verdict(results))
+
+    @classmethod
+    def figures(cls) -> Sequence[Callable[..., Figure]]:
+        return SeedAverage.figures()
+
+    def sample_points(self, count: int, rng: np.random.Generator) -> Array:
+        return SeedAverage(self.view, self._settings.posterior).sample_points(count, rng)
 
     def predict(self, x: Array) -> Sequence[Prediction]:
         with self._libraries.limit(limits=1):
             return results.predict(self.view, x)
 
     def _next_runs(self, free: int) -> Runs:
-        return self._search.fill(
+        rng = self.study.rng("search", len(self._table))
+        runs = self._search.fill(
             0 if self._has_enough() else free,
-            self.study.rng("search", len(self._table)),
+            rng,
             pending=self._runs(self._table.having(Status.PLANNED)),
             room=self._room(),
             budget=self._settings.runs,
         )
+        return self._cover.revise(runs, rng, room=self._room()) if self._cover else runs
 
     def _next_round(self) -> Runs:
         """The rest of the present round, which depends only on the runs before that round."""
@@ -138,7 +168,12 @@ class TrajectorySearch(Method):
         self._learn(np.arange(len(self._search.history), start))
         if self._has_enough():
             return Runs.none(len(self.study.space))
-        runs = self._search.ask(batch, self.study.rng("search", start))[taken:]
+        rng = self.study.rng("search", start)
+        runs = self._search.ask(batch, rng)
+        if self._cover:
+            room = self._settings.runs - len(self._search.history.done())
+            runs = self._cover.revise(runs, rng, room=room)
+        runs = runs[taken:]
         # Only if settings or data have changed since the round began can it repeat a stored run.
         repeats = runs.among(self._runs(np.arange(start, len(table))))
         return Runs(runs.x, np.where(repeats, NEW_SEED, runs.seeds))[: self._room()]
@@ -193,9 +228,12 @@ class TrajectorySearch(Method):
             self.context.summary()
 
     def _learn(self, runs: RunIds) -> None:
-        for block in self._table.blocks(runs):
-            simulated = self.study.comparison.simulated(self._table, block)
-            self._search.tell(self._runs(block), list(simulated.values()))
+        table, comparison = self._table, self.study.comparison
+        for block in table.blocks(runs):
+            self._search.tell(self._runs(block), list(comparison.simulated(table, block).values()))
+            if self._cover:
+                told = self._unknowns.fair_runs(table.x[block], comparison.expected(table, block))
+                self._cover.tell(table.seed[block].tolist(), told, table.stage[block] != PROPOSED)
 
     def _runs(self, runs: RunIds) -> Runs:
         return Runs(self.study.space.to_unit(self._table.x[runs]), self._table.seed[runs])

@@ -14,7 +14,10 @@ from trajecta.pipeline.core.section import key_error
 
 
 class SearchSettings(MethodSettings):
+    USES_PRIORS = True
+
     runs: PositiveInt = 200
+    posterior: bool = True
     goal: Goal = "distinct"
     emulator: Emulator = "additive"
     candidates: Literal["adaptive", "uniform"] = "adaptive"

@@ -19,6 +19,7 @@ from trajecta.pipeline.methods.history.figures import (
     wave_diagnostics,
     waves,
 )
+from trajecta.pipeline.methods.posterior.figures import predictive_check
 from trajecta.pipeline.methods.surface.figures import (
     main_effects,
     response_surface,
@@ -64,6 +65,7 @@ __all__ = [
     "posterior_pairs",
     "posterior_peaks",
     "posterior_predictive",
+    "predictive_check",
     "priors_and_posteriors",
     "progress",
     "quantile_fans",

@@ -1,0 +1,1 @@
+"""The posterior of a search, against exact ones and against peers."""
