@@ -12,7 +12,7 @@ The columns of y are independent, as principal components are. They share their 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -198,12 +198,39 @@ class AdditiveCRNGP:
         """Joint draws ``(count, runs, columns)``, without the white noise."""
         return self._draw(runs, _Covariances.between(self.prior, runs, runs), count, rng)
 
-    def draw_surface(self, x: Array, count: int, rng: np.random.Generator) -> Array:
-        """Joint draws ``(count, points, columns)`` of the mean over seeds."""
-        runs = Runs.on_new_seed(x)
-        return self._draw(
-            runs, _Covariances.between(self.prior, runs, runs, seeded=False), count, rng
-        )
+    def draw_expected(
+        self, runs: Runs, count: int, rng: np.random.Generator, *, scale: float = 1.0
+    ) -> tuple[Array, Array]:
+        """Joint draws of the surface and of each seed's effect at the runs that it has had.
+
+        A draw's deviation from the posterior mean is multiplied by ``scale``.
+
+        Returns:
+            What ``runs`` are expected to give under each draw, ``(count, runs, columns)``, and
+            their variance about that, ``(runs, columns)``. No run so far says anything about the
+            latter: it is the white noise and the change in a seed's effect on the way to a new x,
+            or the whole effect of a new seed.
+        """
+        old = np.flatnonzero(np.isin(runs.seeds, self.runs.seeds))
+        carried = self._carried_effects(runs[old])
+        variance = self.prior.between_seeds(runs.x)
+        variance[old] -= np.einsum("kii->ik", carried)
+        own = list(_Covariances.between(self.prior, runs, runs, seeded=False))
+        block = np.ix_(old, old)
+        for covariance, effects in zip(own, carried, strict=True):
+            covariance[block] += effects
+        return self._draw(runs, own, count, rng, scale), variance.clip(min=0)
+
+    def _carried_effects(self, runs: Runs) -> Array:
+        """The prior covariance ``(columns, n, n)`` of the effects that seeds' past runs imply."""
+        past = self.runs[np.isin(self.runs.seeds, runs.seeds)]
+        both = past + runs
+        pairs, _, effects = _seed_effects(self.prior, past, both)
+        covariance = np.zeros((len(self.factors), len(past), len(both)))
+        covariance[:, *pairs] = effects.T
+        among, cross = covariance[..., : len(past)], covariance[..., len(past) :]
+        carried: Array = cross.mT @ np.linalg.solve(among + JITTER * np.eye(len(past)), cross)
+        return carried
 
     @cached_property
     def _weights(self) -> Array:
@@ -221,12 +248,19 @@ class AdditiveCRNGP:
             mean = cross @ weights
             yield mean, blas.dtrmm(1.0, whitener, cross.T, lower=True, overwrite_b=True)
 
-    def _draw(self, runs: Runs, own: _Covariances, count: int, rng: np.random.Generator) -> Array:
+    def _draw(
+        self,
+        runs: Runs,
+        own: Iterable[Array],
+        count: int,
+        rng: np.random.Generator,
+        scale: float = 1.0,
+    ) -> Array:
         draws = []
         for covariance, (mean, explained) in zip(own, self._project(runs), strict=True):
             covariance -= explained.T @ explained
             covariance.flat[:: len(runs) + 1] += JITTER
-            white = rng.standard_normal((count, len(runs)))
+            white = scale * rng.standard_normal((count, len(runs)))
             draws.append(mean + white @ Cholesky.of(covariance).lower.T)
         return np.stack(draws, axis=-1)
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from trajecta.emulators.gp import Array
 from trajecta.emulators.search.history import Window
@@ -17,6 +20,8 @@ NEGLIGIBLE = 0.03
 """A standard deviation, in tolerances, that cannot decide a match."""
 OUTLIER_NOISE = 0.1
 """The share of a score's square that is taken as noise in a run of remoteness 1."""
+SAMPLES, SOFTNESS = 64, 0.01
+"""The draws from which a chance of a match is found, and the width of its edge in tolerances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,24 +84,31 @@ class Components:
         return np.sqrt(flat**2 @ self.membership).reshape(*scores.shape[:-1], -1)
 
     def sampled_misfit(self, mean: Array, variance: Array, normals: Array) -> Array:
-        """The worst of `misfits` at ``mean + sd * normal``, ``(runs, normals)``.
+        """The worst of `misfits` at ``mean + sd * normal``, ``(..., runs, normals)``.
 
-        A squared misfit is a quadratic in the normals, so no array of all the features is needed.
+        ``mean`` is ``(..., runs, scores)`` and ``variance`` is ``(runs, scores)``. A squared misfit
+        is a quadratic in the normals, so no array of all the features is needed.
         """
         sd, centres = np.sqrt(variance), self.features(mean)
         products = (sd[:, :, None] * sd[:, None, :]).reshape(len(sd), -1)
         pairs = (normals[:, :, None] * normals[:, None, :]).reshape(len(normals), -1)
-        powers = np.column_stack([np.ones(len(normals)), normals, pairs])
-        worst = np.zeros((len(mean), len(normals)))
+        worst = np.zeros((*mean.shape[:-1], len(normals)))
         for member in self.membership.T:
             loadings = self.loadings * member
-            terms = [
-                centres**2 @ member,
-                2 * sd * (centres @ loadings.T),
-                products * (loadings @ loadings.T).ravel(),
-            ]
-            np.maximum(worst, np.column_stack(terms) @ powers.T, out=worst)
-        return np.sqrt(worst)
+            squares = (2 * sd * (centres @ loadings.T)) @ normals.T
+            squares += (centres**2 @ member)[..., None]
+            squares += (products * (loadings @ loadings.T).ravel()) @ pairs.T
+            np.maximum(worst, squares, out=worst)
+        return np.sqrt(worst, out=worst)
+
+    def chance(self, mean: Array, variance: Array, *, limit: float = 1.0) -> Array:
+        """The chance ``(..., runs)`` of a misfit under ``limit``, for independent normal scores.
+
+        It is found by simulation, with a softened edge so that similar runs seldom tie.
+        """
+        misfit = self.sampled_misfit(mean, variance, _normals(len(self.sizes)))
+        chances: Array = 0.5 + 0.5 * np.tanh((limit - misfit) / (2 * SOFTNESS)).mean(axis=-1)
+        return chances
 
     def closeness(self, mean: Array, variance: Array, width: float) -> Array:
         """log E exp(-|residuals|² / 2 width²) for independent normal scores, up to a constant.
@@ -108,6 +120,13 @@ class Components:
         total = width**2 + variance * self.sizes**2
         closeness: Array = -0.5 * np.sum(offset**2 / total + np.log(total), axis=-1)
         return closeness
+
+
+@cache
+def _normals(columns: int) -> Array:
+    """Evenly spread standard normals ``(SAMPLES, columns)``, the same for every candidate."""
+    normals: Array = ndtri(qmc.Sobol(columns, rng=0).random(SAMPLES))
+    return normals
 
 
 def _leading(residuals: Array, weights: Array, most: int) -> Array:

@@ -1,169 +1,129 @@
-"""The most seeds matched per run: probe new seeds, and follow up the ones that x can put right.
+"""Thompson sampling for the most seeds matched per run.
 
-One run of a seed shows its effect, and so the x at which it would match and the chance that it
-would. A new seed is always to be had, so a follow-up is worth its run only if that chance exceeds
-the matches that a run yields on average. Where seeds carry no information an old seed is as good as
-a new one, and the search is left with trying its luck at the best x.
+Each job has a joint posterior draw of its own, of the surface and of the effect that each seed had
+in its runs so far. The job is the candidate (x, seed) whose expected reward under that draw is
+highest. What no run so far can reveal is averaged over and not drawn: were it drawn, the best of
+many candidates would be the luckiest, and the luck would be gone when it ran.
+
+On a seed that has been run, the reward is a match. A new seed is always to be had, and brings its
+follow-ups with it, so it is valued at the matches that a run yields on average. Where seeds carry
+no information an old seed is no better than a new one, and the search tries its luck at the best x.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import qmc
 
-from trajecta.emulators.crn import Runs, Seeds
+from trajecta.emulators.crn import NEW_SEED, Runs, Seeds
 from trajecta.emulators.gp import Array
 from trajecta.emulators.search.candidates import CandidateGenerator
+from trajecta.emulators.search.follow_ups import FollowUpGenerator, FollowUps
 from trajecta.emulators.search.surrogates import AdditiveSurrogate
 from trajecta.emulators.search.viability import Chances
 
-PROBE_CANDIDATES, PROBES_PER_CANDIDATE_SET = 80, 16
+DRAW_SCALE = 0.5
+"""Tempers the draws. At the posterior's full width, a search of 200 runs explores too much."""
+PROBE_CANDIDATES, JOBS_PER_CANDIDATE_SET = 40, 32
 REPEAT_PENALTY = 0.1
-"""The share of its chance that a point is docked for each probe it has already been given."""
+"""Taken from the log of a point's reward for each probe that it has already been given."""
 PROBE_WIDTH = 0.6
 """Of the normal curve that stands in for the ball of matches, in tolerances."""
-SHORTLIST, VARIANTS = 6, 12
-"""The spare seeds that get a closer look, and the points tried for each."""
-WIDER_TOLERANCE = 1.4
-"""A seed gets no closer look unless it would be worth a run at this many tolerances."""
-USUAL_STEP, LONGEST_SHIFT = 0.03, 0.3
-"""A usual move, in seed lengthscales, and the longest random one, in the unit cube."""
-SAMPLES, SOFTNESS = 64, 0.01
-MARGIN = 1.3
-"""By which a follow-up must beat a new seed's luck, since a probe teaches more."""
 NEGLIGIBLE_CHANCE = 0.01
-MISS_DISCOUNT, NEAR = 0.75, 2.0
-"""The factor on a seed's chance for each further miss within `NEAR` times its best misfit.
-
-Its effect moves in rare jumps, not smoothly as the GP has it, so a seed that has stalled just short
-of a match is likely to stay there.
-"""
 
 
 @dataclass(frozen=True, eq=False)
-class DistinctSeedRule:
+class DistinctSeedSampler:
+    """Chooses jobs from the posterior given one window."""
+
     surrogate: AdditiveSurrogate
     viability: Chances
     generator: CandidateGenerator
+    usual_yield: float
+    """The matches per run that a new seed leads to."""
 
     def choose(
         self,
         count: int,
         seeds: Seeds,
-        others: Iterable[tuple[DistinctSeedRule, Seeds]],
+        others: Iterable[tuple[DistinctSeedSampler, Seeds]],
         *,
-        usual_yield: float,
         any_match: bool,
     ) -> Runs:
-        """Follow-ups and probes. Fewer than ``count`` while a match looks out of reach.
+        """Up to ``count`` jobs: fewer only while a match looks out of reach.
 
-        ``seeds`` may be followed up here, and those of ``others`` in their own windows.
+        ``seeds`` may be followed up here, and those of ``others`` in their own windows. Each of the
+        others chooses as many jobs as it has seeds among the ``count`` most promising.
         """
-        probes = self.probes(min(count, PROBES_PER_CANDIDATE_SET))
-        probe_chance = float(self.chances(probes).mean())
-        threshold = max(usual_yield, MARGIN * probe_chance, NEGLIGIBLE_CHANCE)
-        follow_ups, chances = self.follow_ups(count, seeds, threshold)
-        for rule, its_seeds in others:
-            more, their_chances = rule.follow_ups(count, its_seeds, threshold)
-            follow_ups, chances = follow_ups + more, np.r_[chances, their_chances]
-        best = np.argsort(-chances, kind="stable")[:count]
-        worthwhile = follow_ups[best[chances[best] > threshold]]
-        spare = count - len(worthwhile)
-        if probe_chance < NEGLIGIBLE_CHANCE and not any_match:
-            # Half are left to Thompson sampling, so that the search finds how close it can get.
-            spare = int(self.generator.rng.binomial(spare, 0.5))
-        while len(probes) < spare:
-            probes += self.probes(min(spare - len(probes), PROBES_PER_CANDIDATE_SET))
-        return worthwhile + probes[:spare]
+        windows = [(self, seeds), *others]
+        offers = [sampler._follow_ups(count, its_seeds) for sampler, its_seeds in windows]
+        owners = np.repeat(np.arange(len(offers)), [len(each.promise) for each in offers])
+        promise = np.concatenate([each.promise for each in offers])
+        best = np.argsort(-promise, kind="stable")[:count]
+        shares = np.bincount(owners[best[promise[best] > self._least_worth]], minlength=len(offers))
+        shares[0] += count - shares.sum()
+        chosen = self.generator.window.runs[:0]
+        for (sampler, _), offer, share in zip(windows, offers, shares.tolist(), strict=True):
+            chosen += sampler._jobs(share, offer, any_match=any_match)
+        return chosen
 
-    def probes(self, count: int) -> Runs:
-        """Runs on new seeds, each where a match is likeliest in its own draw of the surface."""
-        gp, generator = self.surrogate.gp, self.generator
-        x = generator.refine(
-            self.surrogate, Runs.on_new_seed(generator.scatter(PROBE_CANDIDATES).x)
-        ).x
-        surfaces = gp.draw_surface(x, count, generator.rng)
-        variances = gp.prior.between_seeds(x)
-        closeness = self.surrogate.components.closeness(surfaces, variances, PROBE_WIDTH)
-        # Once the surface is well known the draws agree, and would all pick one point.
-        worth, chosen = 2 * np.log(self.viability(x)), []
-        for draw in closeness:
-            chosen.append(best := int(np.argmax(draw + worth)))
-            worth[best] -= REPEAT_PENALTY
-        return Runs.on_new_seed(x[chosen])
+    def sample(self, count: int, probes: Array, follow_ups: FollowUps) -> tuple[Runs, Array]:
+        """The best candidate in each of ``count`` draws, no old seed twice.
 
-    def follow_ups(self, count: int, seeds: Seeds, threshold: float) -> tuple[Runs, Array]:
-        """The best next run, and its chance, of those ``seeds`` that may pass ``threshold``."""
-        window = self.generator.window
-        anchors, discount = self._anchors(seeds)
-        if not len(anchors):
-            return anchors, np.empty(0)
-        penalty = self._penalty(np.full((len(anchors), 1), USUAL_STEP))
-        first = self.generator.gauss_newton(self.surrogate, anchors, anchors.x, penalty)
-        mean, variance = self.surrogate.gp.predict(first)
-        closeness = self.surrogate.components.closeness(mean, variance, 1.0)
-        priority = closeness + 2 * np.log(self.viability(first.x) * discount)
-        shortlist = np.argsort(-priority)[: SHORTLIST + count]
-        # Variants are most of a proposal's cost, and seldom gain as much as a wider tolerance does.
-        lenient = self._within(WIDER_TOLERANCE, mean[shortlist], variance[shortlist])
-        shortlist = shortlist[lenient * discount[shortlist] > threshold]
-        if not len(shortlist):
-            return anchors[:0], np.empty(0)
-        each = np.repeat(shortlist, VARIANTS)
-        variants = self._vary(first[each], anchors.x[each])
-        chances = self.chances(variants) * discount[each]
-        chances[variants.among(window.runs + window.failed)] = 0
-        best = VARIANTS * np.arange(len(shortlist)) + chances.reshape(-1, VARIANTS).argmax(axis=1)
-        return variants[best], chances[best]
+        Args:
+            count: How many jobs.
+            probes: The points ``(n, d)`` at which a new seed may be run.
+            follow_ups: The other candidates.
 
-    def chances(self, runs: Runs) -> Array:
-        """Each run's chance of a match."""
-        return self._within(1.0, *self.surrogate.gp.predict(runs)) * self.viability(runs.x)
-
-    def _within(self, limit: float, mean: Array, variance: Array) -> Array:
-        """The chance of a misfit under ``limit``, by simulation with a softened edge."""
-        misfit = self.surrogate.components.sampled_misfit(mean, variance, _normals(mean.shape[1]))
-        chances: Array = 0.5 + 0.5 * np.tanh((limit - misfit) / (2 * SOFTNESS)).mean(axis=1)
-        return chances
-
-    def _anchors(self, seeds: Seeds) -> tuple[Runs, Array]:
-        """The best run of each of ``seeds``, and the discount for that seed's misses."""
-        window = self.generator.window
-        best = window.best_of_each_seed
-        best = best[np.isin(window.runs.seeds[best], seeds)]
-        anchors = window.runs[best]
-        near = anchors.same_seed(window.runs) & (window.misfit < NEAR * window.misfit[best, None])
-        return anchors, MISS_DISCOUNT ** (near.sum(axis=1) - 1)
-
-    def _vary(self, runs: Runs, anchors: Array) -> Runs:
-        """Step from each run again, with a random penalty and towards a shifted anchor."""
-        generator = self.generator
-        penalty = self._penalty(generator.lengths(len(runs), USUAL_STEP / 10, USUAL_STEP * 10))
-        penalty *= np.exp(generator.rng.standard_normal(penalty.shape))
-        # A seed that falls just short needs fresh luck, which a step along the ridge buys.
-        shifts = generator.steps(len(runs), LONGEST_SHIFT / 30, LONGEST_SHIFT)
-        starts = Runs(generator.snap((runs.x + shifts).clip(0, 1)), runs.seeds)
-        return generator.gauss_newton(self.surrogate, starts, anchors + shifts, penalty)
-
-    def _penalty(self, lengths: Array) -> Array:
-        """The cost of a move: the variance that it adds to the seed's effect.
-
-        That grows with the move's length, in seed lengthscales. This is the quadratic that has the
-        same slope at moves of these ``lengths``.
+        Returns:
+            The jobs, and in each draw the chance that the best probe matches outright.
         """
-        prior, sizes = self.surrogate.gp.prior, self.surrogate.components.sizes
-        rate = sizes**2 @ (prior.seed_variance * (1 - prior.white_share) * prior.exponent)
-        penalty: Array = 1 + rate / lengths / prior.seed_kernel.lengthscales**2
-        return penalty
+        gp, components = self.surrogate.gp, self.surrogate.components
+        candidates, new = Runs.on_new_seed(probes) + follow_ups.runs, len(probes)
+        draws, variance = gp.draw_expected(candidates, count, self.generator.rng, scale=DRAW_SCALE)
+        # A probe's chance is often too small to simulate, so closeness ranks the probes.
+        viability = self.viability(probes)
+        closeness = components.closeness(draws[:, :new], variance[:new], PROBE_WIDTH)
+        closeness += 2 * np.log(viability)
+        likeliest = closeness.argmax(axis=1)
+        luck = components.chance(draws[np.arange(count), likeliest], variance[likeliest])
+        luck *= viability[likeliest]
+        rewards = np.empty((count, len(candidates)))
+        if len(follow_ups.runs):
+            chances = components.chance(draws[:, new:], variance[new:])
+            rewards[:, new:] = chances * follow_ups.weights
+        chosen = np.empty(count, np.intp)
+        for job, worth in enumerate(luck.clip(min=self._least_worth)):
+            rewards[job, :new] = worth * np.exp(closeness[job] - closeness[job].max())
+            chosen[job] = best = rewards[job].argmax()
+            if best < new:
+                # Once the surface is well known the draws agree, and would all pick one point.
+                closeness[:, best] -= REPEAT_PENALTY
+            else:
+                rewards[:, candidates.seeds == candidates.seeds[best]] = 0
+        return candidates[chosen], luck
 
+    @property
+    def _least_worth(self) -> float:
+        """Of a new seed at its best point."""
+        return max(self.usual_yield, NEGLIGIBLE_CHANCE)
 
-@cache
-def _normals(columns: int) -> Array:
-    """Evenly spread standard normals ``(SAMPLES, columns)``, the same for every candidate."""
-    normals: Array = ndtri(qmc.Sobol(columns, rng=0).random(SAMPLES))
-    return normals
+    def _follow_ups(self, count: int, seeds: Seeds) -> FollowUps:
+        generator = FollowUpGenerator(self.surrogate, self.viability, self.generator)
+        return generator.candidates(count, seeds, self._least_worth)
+
+    def _jobs(self, count: int, follow_ups: FollowUps, *, any_match: bool) -> Runs:
+        """`sample` in groups, each with candidates of its own, which bounds the cost of a draw."""
+        generator, chosen = self.generator, follow_ups.runs[:0]
+        for start in range(0, count, JOBS_PER_CANDIDATE_SET):
+            wanted = min(count - start, JOBS_PER_CANDIDATE_SET)
+            scattered = Runs.on_new_seed(generator.scatter(PROBE_CANDIDATES).x)
+            probes = generator.refine(self.surrogate, scattered).x
+            jobs, luck = self.sample(wanted, probes, follow_ups.best(wanted, taken=chosen.seeds))
+            if not any_match and luck.mean() < NEGLIGIBLE_CHANCE:
+                # Half the probes give way to the closest goal, to find how close a run can get.
+                jobs = jobs[(jobs.seeds != NEW_SEED) | (generator.rng.random(wanted) < 0.5)]
+            chosen += jobs
+        return chosen

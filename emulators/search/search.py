@@ -12,7 +12,7 @@ import numpy as np
 from trajecta.emulators.crn import NEW_SEED, Runs, Seeds
 from trajecta.emulators.gp import Array
 from trajecta.emulators.search.candidates import CandidateGenerator, Snap
-from trajecta.emulators.search.distinct import DistinctSeedRule
+from trajecta.emulators.search.distinct import DistinctSeedSampler
 from trajecta.emulators.search.history import (
     FEWEST_RUNS,
     WINDOW,
@@ -156,13 +156,12 @@ class Search:
         ):
             # Probes and their follow-ups come in waves as long as the runs under way are many.
             recent = max(RECENT, 2 * (len(pending) + count))
-            chosen = DistinctSeedRule(surrogate, viability, generator).choose(
+            usual_yield = 0.0 if last else history.recent_yield(recent)
+            waiting = self._waiting(count, pending, rng, last=last)
+            chosen = DistinctSeedSampler(surrogate, viability, generator, usual_yield).choose(
                 count,
                 self._open(window.whole_seeds, pending),
-                self._further_windows(
-                    window, fitted, self._waiting(count, pending, rng, last=last), rng
-                ),
-                usual_yield=0.0 if last else history.recent_yield(recent),
+                self._further_windows(window, fitted, waiting, usual_yield, rng),
                 any_match=bool(history.distinct_matches),
             )
         while len(chosen) < count:
@@ -235,8 +234,13 @@ class Search:
         return self._open(seeds, pending)
 
     def _further_windows(
-        self, window: Window, fitted: Fitted, seeds: Seeds, rng: np.random.Generator
-    ) -> Iterator[tuple[DistinctSeedRule, Seeds]]:
+        self,
+        window: Window,
+        fitted: Fitted,
+        seeds: Seeds,
+        usual_yield: float,
+        rng: np.random.Generator,
+    ) -> Iterator[tuple[DistinctSeedSampler, Seeds]]:
         """Further windows, each with its share of the ``seeds`` that ``window`` lacks."""
         if len(self.history.done()) <= WINDOW:
             return
@@ -246,7 +250,7 @@ class Search:
             surrogate = cast(AdditiveSurrogate, fitted.surrogate(window))
             viability, here = fitted.viability.condition(window), np.isin(seeds, window.whole_seeds)
             generator = CandidateGenerator(window, self._snap, rng)
-            yield DistinctSeedRule(surrogate, viability, generator), seeds[here]
+            yield DistinctSeedSampler(surrogate, viability, generator, usual_yield), seeds[here]
             seeds = seeds[~here]
 
     def _sample(

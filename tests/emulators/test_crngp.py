@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from scipy.special import expit, logit
 from scipy.stats import multivariate_normal
 
@@ -202,7 +203,7 @@ def test_the_additive_crngp_equals_the_dense_formulas(data):
     runs, y, new = data
     gp = AdditiveCRNGP.condition(additive(), runs, y[:, :2], noise=0.1)
     rng = np.random.default_rng(1)
-    draws, surfaces = gp.draw(new, 20_000, rng), gp.draw_surface(new.x[2:], 20_000, rng)
+    draws = gp.draw(new, 20_000, rng)
     predicted, variance = gp.predict(new)
     np.testing.assert_allclose(gp.mean(new), predicted)
     likelihood = 0
@@ -214,9 +215,29 @@ def test_the_additive_crngp_equals_the_dense_formulas(data):
         np.testing.assert_allclose(predicted[:, k], mean)
         np.testing.assert_allclose(variance[:, k], np.diag(covariance) + white_noise(new, k))
         assert_drawn_from(draws[..., k], mean, covariance)
-        shared = additive_covariance(new[2:], Runs(new.x[2:], np.array([8, 9])), k)
-        assert_drawn_from(surfaces[..., k], *kriging(shared, cross[2:], known, y[:, k]))
     assert gp.log_likelihood == pytest.approx(likelihood)
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.5])
+def test_expected_draws_are_of_the_surface_and_of_the_effects_in_past_runs(data, scale):
+    runs, y, new = data
+    new += Runs(np.array([[0.3, 0.6], runs.x[0]]), np.array([0, runs.seeds[0]]))
+    gp = AdditiveCRNGP.condition(additive(), runs, y[:, :2], noise=0.1)
+    draws, variance = gp.draw_expected(new, 20_000, np.random.default_rng(1), scale=scale)
+    every, past = runs + new, len(runs)
+    for k in range(2):
+        surface = additive_covariance(every, Runs(every.x, 0 * every.seeds + 99), k)
+        effect = additive_covariance(every, every, k) - surface
+        # The unknowns are the surface everywhere, and then the effects in the past runs.
+        prior = block_diag(surface, effect[:past, :past])
+        seen = np.c_[np.eye(past, len(every)), np.eye(past)]
+        known = seen @ prior @ seen.T + np.diag(white_noise(runs, k) + 0.1)
+        mean, covariance = kriging(prior, prior @ seen.T, known, y[:, k])
+        blocks = effect[past:, past:], effect[past:, :past], effect[:past, :past]
+        carried, wander = kriging(*blocks, np.eye(past))
+        wanted = np.c_[np.eye(len(every))[past:], carried]
+        assert_drawn_from(draws[..., k], wanted @ mean, scale**2 * wanted @ covariance @ wanted.T)
+        np.testing.assert_allclose(variance[:, k], np.diag(wander) + white_noise(new, k), atol=1e-5)
 
 
 def test_the_additive_gradient_and_slopes_equal_finite_differences(data):

@@ -4,13 +4,21 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
-from trajecta.emulators.crn import NEW_SEED, Runs
+from trajecta.emulators.crn import NEW_SEED, AdditiveCRNGP, Runs
+from trajecta.emulators.crn.additive import AdditivePrior
+from trajecta.emulators.gp import Kernel
 from trajecta.emulators.search import ObservedSeries, Search, Strategy
+from trajecta.emulators.search.candidates import CandidateGenerator
 from trajecta.emulators.search.components import Components
+from trajecta.emulators.search.distinct import DRAW_SCALE, DistinctSeedSampler
+from trajecta.emulators.search.follow_ups import FollowUps
 from trajecta.emulators.search.history import FEWEST_RUNS, WINDOW, RunHistory
 from trajecta.emulators.search.refits import LONGEST_GAP, checkpoint
+from trajecta.emulators.search.surrogates import AdditiveSurrogate
 from trajecta.emulators.search.thompson import best_addition
+from trajecta.emulators.search.viability import Chances
 from trajecta.pipeline.methods.search.findings import FORGETFUL, STEP
 
 TIMES = np.linspace(0, 1, 4)
@@ -45,6 +53,49 @@ def test_following_up_seeds_matches_far_more_of_them_than_luck_at_the_best_x():
     assert len(history.matched_seeds()) >= 24
     for run in np.flatnonzero(history.misfit <= 1):
         assert history.runs.seeds[run] not in history.runs.seeds[run + 1 :]
+
+
+def sampler_of_one_number(runs, y, *, usual_yield):
+    """A match is |y| ≤ 1. Seeds differ far more than that, and the slope in x is in doubt."""
+    history = RunHistory([ObservedSeries(np.zeros(1), np.zeros(1), 1.0)], 1)
+    history.add(runs, [y[:, None]])
+    one = np.ones(1)
+    kernels = Kernel("matern52", 0.5 * one), Kernel("matern12", 8 * one)
+    prior = AdditivePrior(*kernels, 0 * one, one / 2, 100 * one, 9 * one, 9 * one, one / 50, one)
+    gp = AdditiveCRNGP.condition(prior, runs, y[:, None])
+    components = Components([np.eye(1)], np.eye(1), 0 * one, np.eye(1), one)
+    generator = CandidateGenerator(history.window(), np.asarray, np.random.default_rng(1))
+    surrogate = AdditiveSurrogate(components, gp)
+    return DistinctSeedSampler(surrogate, Chances(None), generator, usual_yield)
+
+
+def test_a_job_is_chosen_as_often_as_it_is_best_under_the_posterior():
+    runs = Runs(np.array([[0.3], [0.5], [0.7]]), np.arange(3))
+    sampler = sampler_of_one_number(runs, np.array([-2.0, 1.8, 2.5]), usual_yield=0.45)
+    gp, probes = sampler.surrogate.gp, np.array([[0.1], [0.4]])
+    old = Runs(np.array([[0.45], [0.6], [0.25], [0.35]]), np.array([0, 0, 1, 2]))
+    offered = FollowUps(old, np.ones(4), np.ones(3))
+    jobs = np.array([sampler.sample(1, probes, offered)[0].x.item() for _ in range(800)])
+    shares = (jobs[:, None] == np.r_[probes, old.x].T).mean(axis=0)
+
+    # With one number, a chance of a match is exact. The draws are tested against dense formulas.
+    candidates, rng = Runs.on_new_seed(probes) + old, np.random.default_rng(2)
+    draws, variance = gp.draw_expected(candidates, 20_000, rng, scale=DRAW_SCALE)
+    outcome = norm(draws[..., 0], np.sqrt(variance[:, 0]))
+    rewards = outcome.cdf(1) - outcome.cdf(-1)
+    rewards[:, :2] *= 0.45 / rewards[:, :2].max(axis=1, keepdims=True)
+    expected = np.bincount(rewards.argmax(axis=1), minlength=6) / 20_000
+    assert expected.max() < 0.5
+    np.testing.assert_allclose(shares, expected, atol=0.05)
+
+
+def test_each_job_of_a_batch_has_its_own_draw_and_no_seed_is_taken_twice():
+    runs = Runs(np.array([[0.3], [0.5], [0.7]]), np.arange(3))
+    sampler = sampler_of_one_number(runs, np.array([-2.0, 1.8, 2.5]), usual_yield=0.0)
+    old = Runs(np.array([[0.45], [0.5], [0.3], [0.35]]), np.array([0, 0, 1, 1]))
+    jobs, luck = sampler.sample(40, np.array([[0.1]]), FollowUps(old, np.ones(4), np.ones(2)))
+    assert sorted(jobs.seeds) == [NEW_SEED] * 38 + [0, 1]
+    assert len(set(luck)) > 30
 
 
 def test_the_closest_goal_gives_more_matches_from_fewer_seeds():
@@ -309,6 +360,8 @@ def test_a_sampled_misfit_is_that_of_the_sampled_scores():
     mean, sd, normals = rng.normal(size=(3, 7, len(components.sizes)))
     expected = components.misfits(mean[:, None] + np.abs(sd[:, None]) * normals).max(axis=2)
     np.testing.assert_allclose(components.sampled_misfit(mean, sd**2, normals), expected)
+    stacked = components.sampled_misfit(np.stack([0 * mean, mean]), sd**2, normals)
+    np.testing.assert_allclose(stacked[1], expected)
 
 
 def test_a_few_components_give_the_distance_of_a_long_noisy_series():
