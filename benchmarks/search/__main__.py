@@ -11,7 +11,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import mean_and_error, print_table
-from benchmarks.search.methods import METHODS, OUTSIDE_PEERS, Ledger
+from benchmarks.search.ledger import Ledger
+from benchmarks.search.methods import BASELINES, METHODS, OUTSIDE_PEERS
 from benchmarks.search.problems import HELD_OUT, PROBLEMS
 from trajecta.emulators.gp import Array
 
@@ -44,17 +45,22 @@ def ratio(ours: Array, theirs: Array) -> str:
 
 def report(problem: str, methods: Sequence[str], truths: int, cache: Path | None) -> None:
     results = {method: scores(problem, method, truths, cache) for method in methods}
-    peer = max(OUTSIDE_PEERS, key=lambda name: results[name][:, SEEDS].mean())
-    print(f"`{problem}`, tolerance {PROBLEMS[problem].tolerance}. Ratios are to {peer}.\n")
+    print(f"`{problem}`, tolerance {PROBLEMS[problem].tolerance}. Ratios are of distinct seeds.\n")
     print_table(
-        ["Method", "Matching runs", "Ratio", "Distinct seeds", "Ratio", "Best distance"],
+        [
+            "Method",
+            "Matching runs",
+            "Distinct seeds",
+            "Over the baseline",
+            "Over the tuned baseline",
+            "Best distance",
+        ],
         (
             [
                 method,
                 mean_and_error(each[:, MATCHES], digits=1),
-                ratio(each[:, MATCHES], results[peer][:, MATCHES]),
                 mean_and_error(each[:, SEEDS], digits=1),
-                ratio(each[:, SEEDS], results[peer][:, SEEDS]),
+                *(ratio(each[:, SEEDS], results[peer][:, SEEDS]) for peer in BASELINES),
                 mean_and_error(each[:, DISTANCE], digits=3),
             ]
             for method, each in results.items()
@@ -65,14 +71,17 @@ def report(problem: str, methods: Sequence[str], truths: int, cache: Path | None
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, help="besides the baselines")
     parser.add_argument("--truths", type=int, default=20)
     parser.add_argument("--cache", type=Path, help="a folder that keeps results between calls")
     options = parser.parse_args()
     if options.cache:
         options.cache.mkdir(parents=True, exist_ok=True)
-    fewer = [*OUTSIDE_PEERS, "At the true x", "distinct"]
+    fewer = [*OUTSIDE_PEERS, "At the true x", *BASELINES, "distinct"]
     for problem in options.problems:
         methods = list(METHODS) if problem in MAIN_PROBLEMS else fewer
+        if options.methods:
+            methods = [name for name in METHODS if name in (*BASELINES, *options.methods)]
         report(problem, methods, options.truths, options.cache)
 
 

@@ -1,8 +1,9 @@
 """Each method as a function that spends a ledger's budget.
 
-The outside peers choose one run at a time with all results in hand. Ours choose four at a time, as
-for four workers. Peers give each run a new seed. Their settings are the better of two tried on the
-tuning truths: TPE multivariate rather than independent, and 10 particles rather than 20.
+The peers choose one run at a time with all results in hand. Ours choose four at a time, as for four
+workers. The baselines reuse seeds, and the outside peers give each run a new one. The outside
+peers' settings are the better of two tried on the tuning truths: TPE multivariate rather than
+independent, and 10 particles rather than 20.
 """
 
 from __future__ import annotations
@@ -10,64 +11,19 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from benchmarks.search.problems import Problem, distance
+from benchmarks.search.baseline import LIGHT_DAMPING, TUNED_DAMPING, linear_follow_ups
+from benchmarks.search.ledger import BudgetSpent, Ledger
 from trajecta.emulators.crn import NEW_SEED, Runs
 from trajecta.emulators.designs import maximin_latin_hypercube
 from trajecta.emulators.gp import Array
 from trajecta.emulators.search import ObservedSeries, Search, Strategy, usual_design
 
 WORKERS = 4
-
-
-class BudgetSpent(Exception):
-    pass
-
-
-@dataclass
-class Ledger:
-    """Does the runs for one method against one truth, and keeps the score."""
-
-    problem: Problem
-    truth: int
-    budget: int
-    seeds: list[int] = field(default_factory=list)
-    distances: list[float] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.true_x, self.observed = self.problem.truth(self.truth)
-        self.inputs = len(self.problem.space)
-        self.rng = np.random.default_rng([self.truth, 1])
-        self._next_seed = 2**30 + 100_000 * self.truth
-
-    @property
-    def left(self) -> int:
-        return self.budget - len(self.seeds)
-
-    def new_seed(self) -> int:
-        self._next_seed += 1
-        return self._next_seed
-
-    def run(self, unit: Array, seed: int) -> Array:
-        if not self.left:
-            raise BudgetSpent
-        simulated = self.problem.simulate(unit, seed)
-        self.seeds.append(seed)
-        self.distances.append(distance(simulated, self.observed))
-        return simulated
-
-    def try_new_seed(self, unit: Array) -> float:
-        self.run(unit, self.new_seed())
-        return self.distances[-1]
-
-    def score(self) -> tuple[int, int, float]:
-        """Matching runs, distinct seeds among them, and the best distance."""
-        matched = np.array(self.seeds)[np.array(self.distances) <= self.problem.tolerance]
-        return len(matched), len(set(matched)), min(self.distances)
 
 
 def latin_hypercube(ledger: Ledger) -> None:
@@ -145,14 +101,20 @@ def ours(ledger: Ledger, strategy: Strategy, design: tuple[int, int] | None = No
 
 PAPER = Strategy(goal="closest", emulator="crngp", candidates="uniform")
 
+BASELINES = ("Seed-reusing baseline", "Seed-reusing baseline, tuned")
 OUTSIDE_PEERS = ("Latin hypercube", "Optuna TPE", "pyABC SMC")
 METHODS: dict[str, Callable[[Ledger], None]] = {
     "Latin hypercube": latin_hypercube,
     "Optuna TPE": tpe,
     "pyABC SMC": abc_smc,
     "At the true x": oracle,
+    "Seed-reusing baseline": partial(linear_follow_ups, damping=LIGHT_DAMPING),
+    "Seed-reusing baseline, tuned": partial(linear_follow_ups, damping=TUNED_DAMPING),
     "Heteroskedastic GP": partial(ours, strategy=Strategy(emulator="hetgp")),
     "The paper's algorithm": partial(ours, strategy=PAPER, design=(10, 5)),
+    "The paper's algorithm, local CRNGP": partial(
+        ours, strategy=replace(PAPER, emulator="local"), design=(10, 5)
+    ),
     "closest": partial(ours, strategy=Strategy(goal="closest")),
     "distinct": partial(ours, strategy=Strategy()),
 }

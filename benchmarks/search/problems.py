@@ -21,7 +21,7 @@ from trajecta.simulators import builtin
 Simulator = Callable[[Mapping[str, float], int, Array], Mapping[str, Array]]
 
 PILOT, HELD_OUT = 0, 1000
-"""The first truth of each set. The search was tuned on truths 100 to 105."""
+"""The first truth of each set. The search was tuned on truths 100 to 259."""
 TAKE_OFF = 100
 LUCKY_SHARE = 0.05
 

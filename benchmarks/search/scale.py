@@ -9,7 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import print_table
-from benchmarks.search.methods import Ledger, run_jobs, start_search
+from benchmarks.search.ledger import Ledger
+from benchmarks.search.methods import run_jobs, start_search
 from benchmarks.search.problems import HELD_OUT, PROBLEMS
 from trajecta.emulators.search import Goal, Search, Strategy
 

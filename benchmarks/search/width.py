@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import mean_and_error, print_table
-from benchmarks.search.methods import Ledger
+from benchmarks.search.ledger import Ledger
 from benchmarks.search.problems import HELD_OUT, PROBLEMS
 from trajecta.emulators.crn import NEW_SEED, Runs
 from trajecta.emulators.designs import maximin_latin_hypercube
