@@ -46,6 +46,7 @@ replicates = 3
 [method]
 name = "ensemble"
 tolerance = 0.4
+posterior = false
 
 [cluster]
 workers = 2

@@ -264,7 +264,8 @@ class Inference:
             )
             if efficiency > 0.15 and np.abs(np.log(factors)).max() < 0.7:
                 break
-        return tuned
+        # If no curve is possible, a narrow stand-in would only feign precision.
+        return tuned if efficiency else self
 
 
 def _normalised(log_weights: Array) -> tuple[Array, float]:
