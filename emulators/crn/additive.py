@@ -227,7 +227,7 @@ class AdditiveCRNGP:
         both = past + runs
         pairs, _, effects = _seed_effects(self.prior, past, both)
         covariance = np.zeros((len(self.factors), len(past), len(both)))
-        covariance[:, *pairs] = effects.T
+        covariance[:, pairs[0], pairs[1]] = effects.T
         among, cross = covariance[..., : len(past)], covariance[..., len(past) :]
         carried: Array = cross.mT @ np.linalg.solve(among + JITTER * np.eye(len(past)), cross)
         return carried
