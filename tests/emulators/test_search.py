@@ -19,6 +19,8 @@ from trajecta.emulators.search.refits import LONGEST_GAP, checkpoint
 from trajecta.emulators.search.surrogates import AdditiveSurrogate
 from trajecta.emulators.search.thompson import best_addition
 from trajecta.emulators.search.viability import Chances
+from trajecta.pipeline import Campaign
+from trajecta.pipeline.examples import write_example
 from trajecta.pipeline.methods.search.findings import FORGETFUL, STEP
 
 TIMES = np.linspace(0, 1, 4)
@@ -120,6 +122,20 @@ def test_every_emulator_closes_in(strategy):
     assert np.median(history.misfit[32:]) < 0.6 * np.median(history.misfit[:16])
     repeats = len(np.unique(history.runs.seeds)) < 48
     assert repeats == (strategy.emulator != "hetgp")
+
+
+def test_the_papers_example_reuses_the_seeds_of_its_design(tmp_path, client):
+    small = {
+        "design.points": 4,
+        "design.replicates": 3,
+        "method.runs": 18,
+        "method.reproducible": True,
+    }
+    campaign = Campaign.from_file(write_example("chicago-paper", tmp_path)[0], small)
+    seeds = campaign.run(client, quiet=True)["runs"]["seed"].values
+    assert len(seeds) == 18
+    assert len(set(seeds[:12])) == 3
+    assert np.isin(seeds[12:], seeds[:12]).any()
 
 
 def test_seeds_that_carry_no_information_are_found_out_and_runs_go_to_the_best_x():
