@@ -24,7 +24,7 @@ from trajecta.emulators.posterior import Inference, expected_error, marginal_err
 WITH_REFERENCE = 20
 ABC_TRUTHS = 5
 POPULATIONS = (100, 400)
-MULTIPLES = (1, 5, 20)
+MULTIPLES = (5, 20)
 """Of our runs: those that a peer is given."""
 NPE_PAIRS = 6000
 """Noisy copies bring a small training set up to this size."""
@@ -113,7 +113,9 @@ def needed(errors: Array, ours: float, runs: int) -> str:
     reached = np.flatnonzero(errors <= ours)
     if not len(reached):
         return f"over {MULTIPLES[-1] * runs:,}"
-    pair = slice(max(reached[0] - 1, 0), reached[0] + 1)
+    if reached[0] == 0:
+        return f"at most {MULTIPLES[0] * runs:,}"
+    pair = slice(reached[0] - 1, reached[0] + 1)
     multiple = np.exp(np.interp(-np.log(ours), -np.log(errors[pair]), np.log(MULTIPLES[pair])))
     return f"{float(f'{multiple * runs:.2g}'):,.0f}"
 

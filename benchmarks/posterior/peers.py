@@ -78,10 +78,11 @@ def abc_smc(problem: Problem, number: int, population: int, budget: int) -> Iter
 
 
 def neural_posterior(problem: Problem, runs: int, copies: int) -> Callable[[Array], Array]:
-    """sbi's NPE with its default flow, trained once on runs from the prior for all truths.
+    """sbi's NPE, trained once on runs from the prior for all truths.
 
     Noise costs no run, so each run is observed ``copies`` times. The runs that decide when to stop
-    training are kept apart from their copies, and the data goes in as its logarithm.
+    training are kept apart from their copies, and the data goes in as its logarithm. On a
+    tuning problem its default flow and training beat its others and a faster learning rate.
     """
     import torch
     from sbi.inference import NPE
@@ -101,7 +102,7 @@ def neural_posterior(problem: Problem, runs: int, copies: int) -> Callable[[Arra
         warnings.simplefilter("ignore")
         trainer = NPE(prior, show_progress_bars=False, tracker=_NoTracker())
         trainer.append_simulations(tensor(scores.repeat(copies, axis=0)), tensor(np.arcsinh(data)))
-        flow = trainer.train(learning_rate=2e-3, stop_after_epochs=10)
+        flow = trainer.train()
 
     def draws(observed: Array) -> Array:
         with torch.no_grad():

@@ -16,12 +16,16 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.posterior.ours import covering_search
 from benchmarks.search.baseline import LIGHT_DAMPING, TUNED_DAMPING, linear_follow_ups
 from benchmarks.search.ledger import BudgetSpent, Ledger
 from trajecta.emulators.crn import NEW_SEED, Runs
 from trajecta.emulators.designs import maximin_latin_hypercube
 from trajecta.emulators.gp import Array
 from trajecta.emulators.search import ObservedSeries, Search, Strategy, usual_design
+from trajecta.pipeline.matching.comparison import Comparison
+from trajecta.pipeline.methods.posterior.question import Unknowns
+from trajecta.pipeline.observations import Series
 
 WORKERS = 4
 
@@ -99,6 +103,21 @@ def ours(ledger: Ledger, strategy: Strategy, design: tuple[int, int] | None = No
         search.tell(*run_jobs(ledger, search.ask(count, ledger.rng, last=count == ledger.left)))
 
 
+def with_posterior(ledger: Ledger) -> None:
+    """As a campaign has it by default, where some runs go to cover the posterior."""
+    problem, never = ledger.problem, np.full(len(ledger.problem.times), -np.inf)
+    series = [
+        Series(name, "level", problem.times, np.expm1(row).round(), never, "level", problem.times)
+        for name, row in zip(problem.outputs, ledger.observed, strict=True)
+    ]
+    unknowns = Unknowns(problem.space, Comparison.of(series, "log", problem.tolerance))
+
+    def simulate(unit: Array, seed: int) -> Array:
+        return np.expm1(ledger.run(unit, seed))
+
+    covering_search(unknowns, simulate, ledger.new_seed, ledger.budget, ledger.rng)
+
+
 PAPER = Strategy(goal="closest", emulator="crngp", candidates="uniform")
 
 BASELINES = ("Seed-reusing baseline", "Seed-reusing baseline, tuned")
@@ -117,4 +136,5 @@ METHODS: dict[str, Callable[[Ledger], None]] = {
     ),
     "closest": partial(ours, strategy=Strategy(goal="closest")),
     "distinct": partial(ours, strategy=Strategy()),
+    "distinct, with the posterior": with_posterior,
 }

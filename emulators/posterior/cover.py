@@ -23,7 +23,11 @@ from trajecta.emulators.posterior.inference import Inference, NoPosteriorError, 
 GROWTH = 1.6
 """The factor by which the fair runs grow between fits."""
 PARTICLES = 100
-WANTED_ERROR = 0.1
+UNDER_NOISE, UNDER_TOLERANCE = (0.1, 1.0), (0.2, 0.3)
+"""The error that is aimed at, and the share of probes that is moved while that is in sight.
+
+A user who states a tolerance wants matches first, and a probe that is moved finds fewer.
+"""
 MOST_SHARE = 0.75
 """Of the runs, the most that are made fair. The rest are left to follow seeds up."""
 RECENT = 24
@@ -90,10 +94,13 @@ class Cover:
         if not len(asked) or (outline := self._current()) is None:
             return asked
         # The error falls as the root of the fair runs.
-        lacking = outline.runs * (outline.error / WANTED_ERROR) ** 2 - self._count
-        share, moved = min(lacking / max(room, 1), MOST_SHARE), asked.seeds == NEW_SEED
+        noisy = any(term.tolerance is None for term in self._question.terms)
+        wanted, usually_moved = UNDER_NOISE if noisy else UNDER_TOLERANCE
+        lacking = outline.runs * (outline.error / wanted) ** 2 - self._count
+        share, chance = min(lacking / max(room, 1), MOST_SHARE), rng.random(len(asked))
+        moved = (asked.seeds == NEW_SEED) & (chance < max(usually_moved, 2 * share))
         if share > np.mean(self._recent):
-            moved |= rng.random(len(asked)) < share
+            moved |= chance < share
         own, a, b = rng.choice(outline.points, (3, len(asked)), p=outline.weights)
         x = own + STEP * (a - b)
         wide = rng.random(len(x)) < WIDE_SHARE
