@@ -7,10 +7,14 @@ Unpaired, the scenario has the baseline's matches but other seeds for the future
 
 from __future__ import annotations
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
+from distributed import Client
 
 from benchmarks.common import print_table
-from benchmarks.forecast_coverage import CASES, SAMPLES, search
+from benchmarks.forecast_coverage import AHEAD, CASES, one_worker
 from benchmarks.search.problems import HELD_OUT
 from trajecta.pipeline.core.runs import Array
 from trajecta.simulators import Change, Reseed
@@ -18,24 +22,31 @@ from trajecta.simulators import Change, Reseed
 CUT = 0.9
 
 
-def row(name: str) -> list[object]:
+def row(name: str, folder: Path, client: Client) -> list[object]:
     case = CASES[name]
-    matches, space, origin = search(case, HELD_OUT), case.problem.space, case.problem.times[-1]
+    problem, origin = case.problem, case.at[-1]
+    campaign = case.campaign(HELD_OUT, folder / f"{name}.zarr")
+    campaign.run(client, quiet=True)
+    forecast = campaign.forecast(origin + AHEAD, client, quiet=True)
+    names, times = problem.space.names, forecast["time"].to_numpy()
+    starts = list(zip(forecast["x"].values.tolist(), forecast["seed"].values.tolist(), strict=True))
 
     def totals(factor: float, *, future: int = 0) -> Array:
         ends = []
-        for k in range(SAMPLES):
-            start = matches[k % len(matches)]
-            change = Change(origin, {space.names[0]: factor * space.from_unit(start[0])[0]})
-            ends.append(case.run(start, reseed=Reseed(origin, future + k), changes=[change])[-1])
+        for k, (x, seed) in enumerate(starts):
+            params = {**problem.fixed, **dict(zip(names, x, strict=True))}
+            options = {
+                "reseed": Reseed(origin, future + k),
+                "changes": [Change(origin, {names[0]: factor * x[0]})],
+            }
+            ends.append(problem.simulator(params, seed, times, **options)[case.output][-1])
         return np.array(ends)
 
-    averted = totals(1) - np.array([totals(CUT), totals(CUT, future=SAMPLES)])
+    averted = totals(1) - np.array([totals(CUT), totals(CUT, future=len(starts))])
     return [name, f"{averted[0].mean():.0f}", *(f"{each:.1f}" for each in averted.std(axis=1))]
 
 
 if __name__ == "__main__":
-    print_table(
-        ["Case", "Averted by a 10% cut", "Sd, paired", "Sd, unpaired"],
-        map(row, ("chicago", "ebola")),
-    )
+    with tempfile.TemporaryDirectory() as scratch, one_worker() as worker:
+        rows = [row(name, Path(scratch), worker) for name in ("chicago", "ebola")]
+    print_table(["Case", "Averted by a 10% cut", "Sd, paired", "Sd, unpaired"], rows)

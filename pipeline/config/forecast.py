@@ -61,7 +61,8 @@ class ForecastSettings(Section):
     samples: int = Field(default=200, ge=2, le=MOST_SAMPLES)
     source: Literal["matches", "runs", "emulator"] | None = None
     adjust: bool | None = None
-    noise: Literal["none", "poisson", "negative_binomial"] = "none"
+    noise: Literal["none", "poisson", "negative_binomial"] | None = None
+    """In place of each series' own."""
     dispersion: PositiveFloat | None = None
     cutoffs: Moments = ()
     hubverse: HubSettings = HubSettings()

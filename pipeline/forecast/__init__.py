@@ -1,6 +1,6 @@
 """Forecasts and scenarios from a calibrated campaign, and their scores against later data.
 
-    starts -> projections (runs, by scenario) -> adjustment -> surveillance -> ``forecast``
+    sources -> starts -> projections (runs, by scenario) -> adjustment -> surveillance
 
-`procedure` joins those steps, and `stored` reads the result.
+`procedure` joins those steps, and `stored` reads the ``forecast`` that they give.
 """

@@ -51,6 +51,8 @@ def model_output(forecast: Forecast, warn: Callable[[str], None]) -> Iterator[pd
     )
     for output, target in _targets(forecast, settings).items():
         weekly = forecast.amounts(forecast.as_reported(output), ends - WEEK, ends)
+        if forecast.values(output).min() >= 0:  # Normal noise can go below zero, and a hub cannot.
+            weekly = weekly.clip(min=0)
         for place, scenario in enumerate(forecast.scenarios[: None if settings.scenarios else 1]):
             frame = _rows(weekly[place], weeks, settings.samples)
             labels = {"reference_date": reference, "target": target}
@@ -83,7 +85,7 @@ def _targets(forecast: Forecast, settings: HubSettings) -> dict[str, str]:
 
 
 def _rows(weekly: Array, weeks: pd.DataFrame, samples: int) -> pd.DataFrame:
-    """From ``weekly`` (samples, weeks). The first samples go round the matches evenly."""
+    """From ``weekly`` (samples, weeks). The first samples follow the weights as all do."""
     paths = weekly[:samples]
     # As text, since the column holds both kinds, and a level must not gain float noise.
     ids = [f"{level:g}" for level in HUB_LEVELS] + [str(k + 1) for k in range(len(paths))]

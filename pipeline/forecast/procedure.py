@@ -5,31 +5,35 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from trajecta.pipeline.calibration.context import CampaignView
-from trajecta.pipeline.calibration.method import CurveSampler, PointSampler, method_class
+from trajecta.pipeline.calibration.idle_seeds import ignores_seed
 from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.config.study import Study
 from trajecta.pipeline.core.errors import InputError
-from trajecta.pipeline.core.runs import Array, Status
+from trajecta.pipeline.core.runs import Array, Status, fingerprints
 from trajecta.pipeline.core.text import counted
-from trajecta.pipeline.forecast import starts, surveillance
-from trajecta.pipeline.forecast.adjustment import Mask, adjust, has_died_out
+from trajecta.pipeline.forecast import sources
+from trajecta.pipeline.forecast.adjustment import ALLOWANCE, Mask, adjust, has_died_out
+from trajecta.pipeline.forecast.posterior import StoredPosterior
 from trajecta.pipeline.forecast.projections import project
 from trajecta.pipeline.forecast.scenarios import Scenario, describe, scenarios_of
-from trajecta.pipeline.forecast.starts import NO_RUN, NoMatchError, Starts
+from trajecta.pipeline.forecast.starts import (
+    NO_RUN,
+    NoMatchError,
+    Starts,
+    effective_count,
+    unstored,
+)
 from trajecta.pipeline.forecast.stored import GROUP, REPORTED
+from trajecta.pipeline.forecast.surveillance import FutureNoise, expected_reports
 from trajecta.pipeline.forecast.timeline import Timeline, When
-from trajecta.pipeline.matching.matches import FEW_TRAJECTORIES
 from trajecta.pipeline.observations.observed import when
 from trajecta.pipeline.observations.series import Series
 from trajecta.pipeline.results.basis import digest
 from trajecta.pipeline.results.view import Results
-from trajecta.pipeline.store.reader import Store
 
 LARGE_DISCREPANCY = 0.3
 
@@ -52,12 +56,12 @@ class ForecastRequest:
                     f"{when(each.steps[0].time, study.clock)}, when the forecast has ended. "
                     "Forecast further ahead, or start it earlier."
                 )
-        if study.settings.forecast.noise != "none" and not study.comparison:
-            raise InputError("forecast.noise: there is no observed series to add it to. Remove it.")
+        if study.settings.forecast.noise not in (None, "none"):
+            _check_counts(study)
         taken = {"scenario", "sample", *(name + REPORTED for name in study.outputs)}
         for name in taken & study.outputs.keys():
             raise InputError(f'simulator.outputs: a forecast needs the name "{name}" for itself.')
-        return cls(timeline, scenarios, _source(study, timeline))
+        return cls(timeline, scenarios, sources.requested_source(study, timeline))
 
 
 @dataclass
@@ -65,7 +69,7 @@ class _Draft:
     starts: Starts
     values: dict[str, Array]
     """Per output, ``(scenario, sample, time)``."""
-    notes: dict[str, dict[str, float]] = field(default_factory=dict)
+    notes: dict[str, dict[str, float | str]] = field(default_factory=dict)
     """Attributes for each output."""
     warnings: list[str] = field(default_factory=list)
 
@@ -78,66 +82,74 @@ def make_forecast(
     session: Session, request: ForecastRequest, *, retry_failed: bool = False
 ) -> xr.Dataset:
     """Do the runs that the store lacks, and replace its ``forecast`` group."""
-    study, settings = session.study, session.study.settings.forecast
-    if request.source == "emulator":
-        x, curves = _told(session).sample_curves(settings.samples, study.rng("forecast curves"))
-        count = len(request.timeline.times)
-        values = {name: each[None, :, :count] for name, each in curves.items()}
-        draft = _Draft(starts.unstored(session.context, x), values)
+    study, settings, timeline = session.study, session.study.settings.forecast, request.timeline
+    posterior = StoredPosterior.current(session.context)
+    source, warnings = sources.settled_source(session.context, request.source, posterior)
+    request = replace(request, source=source)
+    if source == "emulator":
+        rng = study.rng("forecast curves")
+        x, curves = sources.told(session).sample_curves(settings.samples, rng)
+        values = {name: each[None, :, : len(timeline.times)] for name, each in curves.items()}
+        draft = _Draft(unstored(session.context, x), values)
     else:
-        draft = _simulate(session, request, retry_failed=retry_failed)
-    if settings.adjust or (settings.adjust is None and request.source != "emulator"):
-        _drop_extinct(study, request.timeline, draft)
-        _adjust(study, request.timeline, draft)
-    draft.warnings += _doubts(session, request, draft)
-    _add_reports(study, request.timeline, draft)
+        origins = sources.starts_of(session, source, posterior)
+        sources.require_enough(study, source, origins.pasts)
+        draft = _simulate(session, request, origins, retry_failed=retry_failed)
+    adjusted = settings.adjust or (settings.adjust is None and source != "emulator")
+    if adjusted:
+        _drop_extinct(study, timeline, draft)
+    pasts = draft.starts.pasts
+    sources.require_enough(study, source, pasts)
+    sources.require_enough(study, source, np.arange(_distinct_courses(draft)))
+    params = _parameters(study, draft.starts, posterior)
+    if adjusted:
+        unweighted = source == "matches" and not (posterior and posterior.representatives)
+        _adjust(study, timeline, draft, params, allowance=ALLOWANCE if unweighted else 1.0)
+    draft.warnings[:0] = warnings
+    draft.warnings += [
+        *sources.warn_of_few(study, source, pasts),
+        *_doubts(session, request, draft),
+    ]
+    _add_reports(study, timeline, draft, params)
     forecast = _dataset(session, request, draft)
     session.writer.save(GROUP, forecast, basis=session.context.basis())
     return forecast
 
 
-def _source(study: Study, timeline: Timeline) -> str:
-    name = study.settings.method.name
-    asked: str | None = study.settings.forecast.source
-    method = method_class(name)
-    obstacles = {"matches": ""}
-    if issubclass(method, PointSampler):
-        obstacles["runs"] = "" if study.simulator else "imported runs have no simulator"
-    if issubclass(method, CurveSampler):
-        obstacles["emulator"] = ""
-        if study.settings.scenarios:
-            obstacles["emulator"] = "an emulator cannot run scenarios"
-        if timeline.times[-1] > (last := study.clock.times[-1]):
-            obstacles["emulator"] = f"the emulator ends at time {when(last, study.clock)}"
-    if asked is None:
-        # Matches are the last resort: beside a posterior or a region they are a by-product.
-        offered = [each for each in reversed(obstacles) if each != "matches"] or ["matches"]
-        offered = ["matches"] if method.JUDGED_BY_MATCHES else offered
-        asked = next((each for each in offered if not obstacles[each]), offered[0])
-    if obstacle := obstacles.get(asked, f'the method "{name}" does not offer that'):
-        others = " or ".join(f'"{each}"' for each, why in obstacles.items() if not why)
-        raise InputError(
-            f'forecast.source: a forecast from "{asked}" is not possible, since {obstacle}. '
-            f"Change that, or set source = {others}."
-        )
-    return asked
+def _check_counts(study: Study) -> None:
+    if not study.comparison:
+        raise InputError("forecast.noise: there is no observed series to add it to. Remove it.")
+    for name, series in study.comparison.series.items():
+        if series.noise and series.noise.family == "binomial":
+            raise InputError(
+                f"forecast.noise: it is for counts, and {name} is a share. Remove it, and the "
+                "forecast has the series' own binomial noise."
+            )
 
 
-def _told(session: Session) -> Any:
-    """The method as `predict` has it. It cannot write, so it refuses results that are stale."""
-    study, runs = session.study, session.runs
-    view = CampaignView(study, Store(session.writer.path), runs, session.console)
-    method = session.method(study, view)
-    method.tell(np.flatnonzero(runs.status >= Status.DONE))
-    return method
+def _distinct_courses(draft: _Draft) -> int:
+    """Runs need not differ, though their seeds do."""
+    return len(np.unique(fingerprints(*(each[0] for each in draft.values.values()))))
 
 
-def _simulate(session: Session, request: ForecastRequest, *, retry_failed: bool) -> _Draft:
-    samples = session.study.settings.forecast.samples
-    if request.source == "matches":
-        origins = starts.from_matches(session.context, samples)
-    else:
-        origins = starts.from_points(session.context, _told(session), samples)
+def _parameters(
+    study: Study, starts: Starts, posterior: StoredPosterior | None
+) -> dict[str, Array]:
+    """Each sample's, with the noises' spreads from the posterior.
+
+    A match has a spread that lets it match, which says little of the data's.
+    """
+    params = dict(study.space.columns(starts.x))
+    draws = posterior.first(len(starts)) if posterior else {}
+    for noise in (series.noise for series in study.comparison.series.values() if series.noise):
+        if noise.unknown in draws and (noise.prior or starts.runs[0] != NO_RUN):
+            params[noise.unknown] = draws[noise.unknown]
+    return params
+
+
+def _simulate(
+    session: Session, request: ForecastRequest, origins: Starts, *, retry_failed: bool
+) -> _Draft:
     runs = project(session, origins, request.scenarios, request.timeline, retry_failed=retry_failed)
     draft = _Draft(origins, runs.values)
     if runs.errors:
@@ -173,10 +185,12 @@ def _drop_changed_pasts(session: Session, timeline: Timeline, draft: _Draft) -> 
         simulated[name] = comparison.scaled(
             name, series.simulated(draft.values[name][0], params), params
         )
-    matching = (comparison.distances_of(simulated) / comparison.tolerances).max(axis=1) <= 1
+    # Where runs that nearly match stand in for matches, reruns need be no better.
+    limit = session.context.matching.misfit[draft.starts.runs].max(initial=1)
+    matching = (comparison.distances_of(simulated) / comparison.tolerances).max(axis=1) <= limit
     message = (
         "The simulator gives other values before the last observation when it is asked for later "
-        f"times or a second seed, and {matching.sum():,} of {counted(len(matching), 'rerun')} "
+        f"times or a second seed, and {matching.sum():,} of {counted(len(matching), 'sample')} "
         "still match. Make it draw its random numbers in time order, or calibrate in a new store "
         "whose simulator.times reach the end of the forecast."
     )
@@ -188,14 +202,11 @@ def _drop_changed_pasts(session: Session, timeline: Timeline, draft: _Draft) -> 
 
 def _doubts(session: Session, request: ForecastRequest, draft: _Draft) -> list[str]:
     doubts = []
-    if (distinct := draft.starts.pasts.max() + 1) < FEW_TRAJECTORIES:
-        more = "forecast.samples"
-        if request.source == "matches" and distinct < session.study.settings.forecast.samples:
-            more = "method.runs or method.tolerance, and do trajecta run"
-        stand = "trajectory stands" if distinct == 1 else "trajectories stand"
+    if ignores_seed(session.runs):
         doubts.append(
-            f"Only {distinct} distinct {stand} behind this forecast, too few to trust its "
-            f"intervals. Raise {more}."
+            "The simulator ignores its seed: the same parameters gave the very same run on every "
+            "seed. So the intervals allow for no chance in the epidemic itself. That is right for "
+            "a deterministic model; otherwise make it use its seed, and calibrate in a new store."
         )
     calibrated = Results(session.writer.path)
     if session.runs.count(Status.PLANNED) or not calibrated.root.get("findings"):
@@ -235,8 +246,9 @@ def _drop_extinct(study: Study, timeline: Timeline, draft: _Draft) -> None:
     draft.keep(~over)
 
 
-def _adjust(study: Study, timeline: Timeline, draft: _Draft) -> None:
-    params = study.space.columns(draft.starts.x)
+def _adjust(
+    study: Study, timeline: Timeline, draft: _Draft, params: dict[str, Array], *, allowance: float
+) -> None:
     for name, series in _observed(study, timeline, draft).items():
         adjustment = adjust(
             series,
@@ -245,6 +257,7 @@ def _adjust(study: Study, timeline: Timeline, draft: _Draft) -> None:
             draft.starts.pasts,
             period=timeline.period,
             rng=study.rng("adjustment", name),
+            allowance=allowance,
         )
         if adjustment is None:
             draft.warnings.append(
@@ -262,28 +275,23 @@ def _adjust(study: Study, timeline: Timeline, draft: _Draft) -> None:
             )
 
 
-def _add_reports(study: Study, timeline: Timeline, draft: _Draft) -> None:
-    settings, times = study.settings.forecast, timeline.times
-    params = study.space.columns(draft.starts.x)
+def _add_reports(study: Study, timeline: Timeline, draft: _Draft, params: dict[str, Array]) -> None:
     for name, series in _observed(study, timeline, draft).items():
-        if series.fraction == 1 and series.delay == 0 and settings.noise == "none":
+        future = FutureNoise.of(study, series)
+        if series.fraction == 1 and series.delay == 0 and future is None:
             continue
-        reports = surveillance.expected_reports(series, draft.values[name], params)
-        if settings.noise != "none":
-            dispersion = np.inf if settings.noise == "poisson" else settings.dispersion
-            if dispersion is None:
-                whole = surveillance.whole_series(study, study.observed[name])
-                step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
-                dispersion = surveillance.estimate_dispersion(whole, series.times[-1], step)
-            reports = surveillance.with_noise(series, reports, dispersion, study.rng("noise", name))
-            if np.isfinite(dispersion):
-                draft.notes.setdefault(name + REPORTED, {})["dispersion"] = dispersion
+        reports = expected_reports(series, draft.values[name], params)
+        if future:
+            reports = future.reports(series, reports, params, study.rng("noise", name))
+            draft.notes[name + REPORTED] = future.notes(params)
         draft.values[name + REPORTED] = reports
 
 
 def _dataset(session: Session, request: ForecastRequest, draft: _Draft) -> xr.Dataset:
     study, timeline, origins = session.study, request.timeline, draft.starts
-    kinds = {name + end: kind for name, kind in study.outputs.items() for end in ("", REPORTED)}
+    # Under binomial noise an output is a share, and so a level, whatever it is declared as.
+    kinds = {**study.outputs, **{n: s.output_kind for n, s in study.comparison.series.items()}}
+    kinds |= {name + REPORTED: kind for name, kind in kinds.items()}
     return xr.Dataset(
         {
             name: (
@@ -310,6 +318,7 @@ def _dataset(session: Session, request: ForecastRequest, draft: _Draft) -> xr.Da
             "start": study.clock.start and study.clock.start.isoformat(),
             "source": request.source,
             "trajectories": int(origins.pasts.max()) + 1,
+            "effective_trajectories": effective_count(np.bincount(origins.pasts)),
             "scenarios": {each.name: describe(each, study) for each in request.scenarios[1:]},
             "settings": study.settings.forecast.model_dump(mode="json", exclude_none=True),
             "basis": digest(*session.context.basis()),

@@ -13,7 +13,7 @@ import numpy as np
 
 from trajecta.pipeline.calibration.session import Session
 from trajecta.pipeline.core.interrupts import uninterrupted
-from trajecta.pipeline.core.runs import PROPOSED, Array, Jobs, RunIds, Status
+from trajecta.pipeline.core.runs import PROPOSED, Array, Jobs, RunIds, Status, fingerprints, firsts
 from trajecta.pipeline.core.text import counted
 from trajecta.pipeline.forecast.branching import EXTRA_COLUMNS, NO_BRANCH, Branching
 from trajecta.pipeline.forecast.scenarios import Scenario, branching
@@ -56,18 +56,18 @@ def project(
     if _covers(session.runs, times):
         unbranched = np.flatnonzero(starts.branch_seeds == NO_BRANCH)
         take(session.runs, unbranched, starts.runs[unbranched])
-    errors = []
+    errors, once = [], firsts(fingerprints(jobs.x, jobs.seeds))  # Samples may be copies.
     if not found.all():
         model = branching(study, scenarios, times)
         for table in _stored_tables(session, model):
             take(table, np.flatnonzero(~found), table.find(jobs[~found]))
         if not found.all():
             session.console.say(
-                f"The forecast takes {counted(len(jobs), 'run')}; {found.sum()} stored."
+                f"The forecast takes {counted(len(once), 'run')}; {found[once].sum()} stored."
             )
             table = _run(session, model, jobs[~found], retry_failed or not found.any())
             take(table, np.flatnonzero(~found), table.find(jobs[~found]))
-            errors = table.column("error", table.find(jobs[~found])).tolist()
+            errors = table.column("error", table.find(jobs[once[~found[once]]])).tolist()
     shape = (len(scenarios), len(starts), len(times))
     return Projections({name: each.reshape(shape) for name, each in values.items()}, errors)
 

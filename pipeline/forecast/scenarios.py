@@ -78,7 +78,8 @@ def _step(given: StepSettings, study: Study, key: str) -> Step:
 def _check(scenario: Scenario, study: Study, key: str) -> None:
     runnable = branching(study, [scenario], study.clock.times)
     simulator = runnable.simulator
-    corners = study.space.from_unit(np.array([[0.0], [1.0]]).repeat(len(study.space), axis=1))
+    ends = np.array([[0.0], [1.0]]).repeat(len(study.space), axis=1)
+    corners = study.space.from_unit(study.space.confine(ends))
     valued = {*runnable.defaults, *runnable.model.params(corners[0].tolist())}
     for step in scenario.steps:
         for name in {*step.values, *step.factors} & set(study.space.names) - valued:

@@ -85,6 +85,10 @@ class Forecast:
         """The name of the array to set beside surveillance data."""
         return output + REPORTED if output + REPORTED in self.dataset else output
 
+    def noise(self, name: str) -> str:
+        """An array's reporting noise in words, if it has any."""
+        return str(self.dataset[name].attrs.get("noise", ""))
+
     def amounts(self, name: str, starts: Array, ends: Array) -> Array:
         return amounts(self.values(name), self.clock.times, self.kind(name), starts, ends)
 
@@ -105,13 +109,16 @@ class Forecast:
         else:
             ahead = self.amounts(name, np.array([self.origin]), self.clock.times[-1:])
             amount = {"ahead": ahead[..., 0], "total": last}
+        if self.noise(name):  # Its peak would be that of the noise.
+            return amount
         found = landmarks(self.values(name), self.clock.times, self.kind(name), self.period)
         return amount | {key: found[key] for key in ("peak_size", "peak_time")}
 
     def summary(self) -> pd.DataFrame:
         """Medians and 90% intervals, and those of each paired difference from the baseline."""
         rows = []
-        for output in self.outputs:
+        noisy = [name for name in self.arrays if self.noise(name)]
+        for output in (*self.outputs, *noisy):
             for quantity, values in self.quantities(output).items():
                 for scenario, own in zip(self.scenarios, values, strict=True):
                     both = np.quantile([own, own - values[0]], INTERVAL, axis=1)
@@ -125,15 +132,22 @@ class Forecast:
         """The forecast in words."""
         clock, attributes = self.clock, self.dataset.attrs
         start, end = (clock.date_of(t) or f"time {t:g}" for t in (self.origin, clock.times[-1]))
+        count = attributes["trajectories"]
+        worth = round(attributes.get("effective_trajectories", count))
+        weighted = f", worth {worth:,} of equal weight" if worth < 0.85 * count else ""
         yield (
             f"Forecast from {start} to {end}: {counted(self.dataset.sizes['sample'], 'sample')} "
-            f"from {attributes['trajectories']:,} {SOURCES[attributes['source']]}."
+            f"from {count:,} {SOURCES[attributes['source']]}{weighted}."
         )
         for output in self.main_outputs:
             quantities = self.quantities(output)
             level = self.kind(output) == "level"
-            headline = quantities["final" if level else "ahead"]
-            yield f"{output}: {interval(headline[0])} {'at the end' if level else 'more by then'}."
+            headline = "final" if level else "ahead"
+            ending = "at the end" if level else "more by then"
+            yield f"{output}: {interval(quantities[headline][0])} {ending}."
+            if noise := self.noise(reported := self.as_reported(output)):
+                seen = interval(self.quantities(reported)[headline][0])
+                yield f"{output} as reported: {seen}, with {noise}."
             total = quantities["peak_size" if level else "total"]
             for scenario, own in zip(self.scenarios[1:], total[1:], strict=True):
                 fewer = np.median(own - total[0]) <= 0

@@ -65,6 +65,17 @@ def recent_blocks(series: Series, length: float, count: int) -> Series:
     return coarsened(series, np.array(edges[::-1]))
 
 
+def running_total(series: Series) -> Series | None:
+    """Counts as totals since the beginning, as far as the data tells those."""
+    if series.kind == "cumulative":
+        return None if np.isfinite(series.starts[0]) else series
+    if series.starts[0] > max(period_edges(series.run_times, series.output_kind)[0], 0):
+        return None
+    unbroken = np.cumsum(series.starts > np.append(series.starts[0], series.times[:-1])) == 0
+    totals = replace(series, kind="cumulative", values=series.values.cumsum(), noise=None)
+    return _at(replace(totals, starts=np.full(len(unbroken), -np.inf)), series.times[unbroken])
+
+
 def _finite_starts(series: Series) -> Array:
     """The starts, with the time at which a run begins to count for "since the beginning"."""
     beginning = period_edges(series.run_times, series.output_kind)[0]

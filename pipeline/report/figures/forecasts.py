@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from trajecta.pipeline.core.runs import Array
 from trajecta.pipeline.forecast.stored import Forecast
-from trajecta.pipeline.observations.amounts import coarsened, grid
+from trajecta.pipeline.observations.amounts import coarsened, grid, running_total
 from trajecta.pipeline.observations.series import Kind, Series
 from trajecta.pipeline.plotting import style
 from trajecta.pipeline.plotting.exhibits import documented, exhibit
@@ -150,7 +150,9 @@ def backtest(store: Source) -> Figure:
             levels = one[["low", "median", "high"]].to_numpy().T
             style.band(left, one["time"].to_numpy(), levels, style.BLUE, label="Forecast")
         style.data_points(left, ours["time"].to_numpy(), ours["observed"].to_numpy(), "Outcome")
-        kind: Kind = "level" if results.kind(str(name)) == "level" else "new"
+        series = results.comparison.series.get(str(name))
+        level = (series.kind if series else results.kind(str(name))) == "level"
+        kind: Kind = "level" if level else "new"
         left.set_ylabel(style.amount_label(results, str(name), kind, stored.attrs["period"]))
         style.time_axis(left.xaxis, results)
         for model, colour, line in (("forecast", style.BLUE, "o-"), ("naive", style.ORANGE, "s--")):
@@ -170,7 +172,9 @@ def _draw_forecast(axes: Axes, results: Results, output: str, view: str) -> None
     since = forecast.origin - RECENT_PERIODS * forecast.period if view == "recent" else -np.inf
     style.fan(axes, times[times >= since], values[0][:, times >= since])
     _frame(axes, results, output, total=total)
-    if series is None or (total and np.isfinite(series.starts[0])):
+    if series is not None and total:
+        series = running_total(series)
+    if series is None:
         return
     if series.kind != "level" and not total:
         edges = grid(series.times[-1], forecast.period, times[0] - forecast.period, times[-1])

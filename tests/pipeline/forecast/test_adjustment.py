@@ -1,9 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from trajecta.pipeline.forecast.adjustment import adjust, has_died_out, kalman_shifts
-from trajecta.pipeline.forecast.surveillance import estimate_dispersion
+from trajecta.pipeline.forecast.adjustment import (
+    adjust,
+    guessed_noises,
+    has_died_out,
+    kalman_shifts,
+)
 from trajecta.pipeline.observations import Series
+from trajecta.pipeline.observations.noise import Noise
 
 TIMES = np.arange(1.0, 71)
 KNOWN = 42
@@ -31,9 +38,8 @@ def test_with_a_right_model_the_update_is_the_normal_conditional():
     covariance = 1 + np.diag([1e-4] * 6 + [0.04])
     runs = rng.multivariate_normal(np.zeros(7), covariance, 3000)
     observed = 1 + 0.01 * np.array([1, -1, 0.5, -0.5, 1, -1])
-    shifts, _ = kalman_shifts(
-        observed, runs[:, :6], runs, np.arange(3000), places=np.arange(7.0), counting=0, rng=rng
-    )
+    given = {"places": np.arange(7.0), "noises": guessed_noises(np.zeros(6)), "rng": rng}
+    shifts, _ = kalman_shifts(observed, runs[:, :6], runs, np.arange(3000), **given)
     gain = np.linalg.solve(covariance[:6, :6], covariance[:6, 6])
     updated = (runs + shifts)[:, 6]
     assert updated.mean() == pytest.approx(gain @ observed, abs=0.015)
@@ -77,10 +83,29 @@ def test_values_below_zero_are_not_adjusted():
     assert adjust(series_of(runs[0], "level"), runs, {}, np.arange(20), period=7, rng=rng) is None
 
 
-def test_dispersion_is_read_from_the_roughness_of_the_data():
-    rng, mean = np.random.default_rng(4), 300 * np.exp(0.01 * TIMES)
-    rough = [rng.poisson(mean * rng.gamma(20, 1 / 20, 70)).astype(float) for _ in range(40)]
-    estimates = [estimate_dispersion(series_of(each), KNOWN, 1) for each in rough]
-    assert np.median(estimates) == pytest.approx(20, rel=0.2)
-    assert estimate_dispersion(series_of(rough[0]), KNOWN, 7) == pytest.approx(7 * estimates[0])
-    assert estimate_dispersion(series_of(mean), KNOWN, 1) == np.inf
+@pytest.mark.parametrize("spread", [1, 30], ids=["posterior", "far wider"])
+def test_under_stated_noise_runs_end_as_wide_as_the_posterior(spread):
+    """A constant level seen six times with an sd of 0.1 has a posterior sd of 0.1 / sqrt(6)."""
+    rng, sd = np.random.default_rng(4), 0.1 / np.sqrt(6)
+    runs = np.exp(rng.normal(5, spread * sd, (2000, 1))).repeat(70, axis=1)
+    times, values = 7.0 * np.arange(1, 7), np.exp(5 + 0.02 * np.array([1, -1] * 3))
+    noise = Noise("lognormal", values, np.full(6, 0.1))
+    series = Series("y", "level", times, values, np.full(6, -np.inf), "level", TIMES, noise=noise)
+    adjustment = adjust(series, runs, {}, np.arange(2000), period=7, rng=rng)
+    now = np.log(adjustment.apply(runs, "level")[:, KNOWN - 1])
+    assert now.mean() == pytest.approx(5, abs=0.01)
+    assert sd < now.std() < 1.5 * sd
+
+
+def test_stated_noise_is_not_taken_for_a_trend_or_for_the_total():
+    rng = np.random.default_rng(6)
+    runs, data = rng.poisson(100.0, (100, 70)).cumsum(axis=1).astype(float), np.full(70, 100.0)
+    data[KNOWN - 14 :] = 130
+    plain = replace(series_of(data), output_kind="cumulative")
+    noisy = replace(plain, noise=Noise("negative_binomial", plain.values, np.full(KNOWN, 3.0)))
+    exact, rough = (
+        adjust(each, runs, {}, np.arange(100), period=7, rng=rng).apply(runs, "cumulative")
+        for each in (plain, noisy)
+    )
+    assert np.median(rough[:, KNOWN - 1]) == pytest.approx(4200, rel=0.05)
+    assert np.median(np.diff(rough)[:, KNOWN]) < 108 < 115 < np.median(np.diff(exact)[:, KNOWN])

@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 from tests.campaigns import read_group, trajecta, write_campaign
-from tests.outbreaks import LAST, MODEL, START, TRUTH, outbreak
+from tests.outbreaks import LAST, MODEL, START, TRUTH
+from tests.pipeline.forecast.unweighted import outbreak
 from trajecta.pipeline import Campaign, InputError, export, read_status
 from trajecta.pipeline.calibration.driver import Driver
 from trajecta.pipeline.forecast.stored import Forecast
@@ -148,6 +149,11 @@ def test_few_matches_warn_and_none_refuse(folder):
     distances = read_group(folder / "campaign.zarr", "matches")["distance"].values[:, 0]
     few = {"method": {"tolerance": distances[2] + 1e-9}, "forecast": {"samples": 6}}
     assert "Only 3 distinct" in outbreak(folder, **few).forecast(quiet=True).attrs["warnings"][0]
+    for count in (1, 2):
+        with pytest.raises(InputError, match=rf"Only {count} distinct.*no forecast.*method\.runs"):
+            outbreak(folder, method={"tolerance": distances[count - 1] + 1e-9}).forecast()
+    with pytest.raises(InputError, match=r"no forecast\. Raise forecast\.samples"):
+        outbreak(folder, forecast={"samples": 2}).forecast()
     with pytest.raises(InputError, match=r"No run matches.*method\.tolerance"):
         outbreak(folder, method={"tolerance": 1e-4}).forecast(quiet=True)
 
@@ -155,7 +161,7 @@ def test_few_matches_warn_and_none_refuse(folder):
 def test_new_data_is_used_and_the_record_of_the_calibration_is_kept(folder, client):
     assert not stored(folder).attrs["warnings"]
     before = read_status(folder / "campaign.zarr")
-    forecast = outbreak(folder, cases={"until": 21}, forecast={"samples": 2}).forecast(30, client)
+    forecast = outbreak(folder, cases={"until": 21}, forecast={"samples": 3}).forecast(30, client)
     assert forecast.attrs["origin"] == 21
     assert "has changed since trajecta run" in forecast.attrs["warnings"][1]
     assert read_status(folder / "campaign.zarr") == before
@@ -185,7 +191,9 @@ def test_copies_of_one_trajectory_count_once(tmp_path, client):
     matches = campaign.run(client, quiet=True)["matches"]
     forecast = campaign.forecast(40, quiet=True)
     assert forecast.sizes["sample"] == len(np.unique(matches["x"])) == matches.sizes["match"] / 5
-    assert "too few" in forecast.attrs["warnings"][0]
+    few, seedless = forecast.attrs["warnings"]
+    assert "too few" in few
+    assert "ignores its seed" in seedless
 
 
 def test_reruns_whose_past_has_changed_must_match_again(tmp_path, client):
@@ -278,7 +286,8 @@ def test_the_exported_forecast_is_the_stored_one(original, tmp_path):
 
 def test_the_command_prints_a_table_and_refuses_with_exit_2(tmp_path, client):
     file = write_campaign(tmp_path)
-    Campaign.from_file(file).run(client, quiet=True)
+    Campaign.from_file(file, {"method.posterior": False}).run(client, quiet=True)
+    Campaign.from_file(file).forecast(10, client, quiet=True)  # So that it needs no workers.
     done = trajecta("forecast", file, "--until", "10")
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith("scenario,output,quantity,median,low,high")

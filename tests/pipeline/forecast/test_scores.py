@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from tests.campaigns import read_group
-from tests.outbreaks import LAST, TRUTH, outbreak
+from tests.outbreaks import LAST, TRUTH
+from tests.pipeline.forecast.unweighted import outbreak
 from trajecta.pipeline import InputError
 from trajecta.pipeline.forecast.scoring import (
     HUB_LEVELS,
@@ -68,7 +69,7 @@ def test_a_stored_forecast_is_scored_against_data_beyond_until(tmp_path, client)
 
 def test_a_backtest_reuses_the_design_and_is_blind_to_later_data(tmp_path, client):
     """Two campaigns whose data agree only up to the cut-off must forecast alike from there."""
-    method = {"name": "search", "runs": 24, "reproducible": True}
+    method = {"name": "search", "runs": 24, "reproducible": True, "tolerance": 0.3}
     shared = {"method": method, "design": {"replicates": 2}, "forecast": {"horizon": 2}}
     tables, stores = [], []
     for name, factor in (("true", 1), ("doubled", 2)):
@@ -97,3 +98,16 @@ def test_a_backtest_reuses_the_design_and_is_blind_to_later_data(tmp_path, clien
 def test_a_cut_off_that_cannot_be_used_is_refused(tmp_path, cutoff, message):
     with pytest.raises(InputError, match=message):
         outbreak(tmp_path).backtest([cutoff])
+
+
+def test_a_backtest_names_a_cut_off_with_too_few_trajectories_and_goes_on(tmp_path, client):
+    runs = outbreak(tmp_path, "plain").run(client, quiet=True)["runs"]["cases"].values
+    errors = (np.log1p(runs[:, 1 : LAST + 1]) - np.log1p(TRUTH[1 : LAST + 1])) ** 2
+    thirds = {end: np.sort(np.sqrt(errors[:, :end].mean(axis=1)))[2] for end in (7, LAST)}
+    enough, few = sorted(thirds, key=thirds.get)
+    changes = {"method": {"tolerance": thirds[few] - 1e-9}, "forecast": {"horizon": 1}}
+    campaign = outbreak(tmp_path, "plain", **changes)
+    assert set(campaign.backtest([7, LAST], client, quiet=True)["origin"]) == {enough}
+    (skipped,) = read_group(campaign.store, "backtest").attrs["warnings"]
+    assert f"no forecast from time {few} " in skipped
+    assert "Only 2 distinct" in skipped
