@@ -2,7 +2,8 @@
 
     python -m benchmarks.backtests [--keep FOLDER] [chicago] [liberia]
 
-Each cut-off gets a search of its own, and forecasts the next four weekly counts with noise.
+Each cut-off gets a search of its own, and forecasts the next four weekly counts with noise. That is
+done with a tolerance, and again with negative binomial noise stated in its place.
 """
 
 from __future__ import annotations
@@ -92,15 +93,31 @@ def liberia() -> dict[str, Any]:
 CAMPAIGNS: dict[str, Callable[[], dict[str, Any]]] = {"chicago": chicago, "liberia": liberia}
 
 
+def with_stated_noise(tables: dict[str, Any]) -> dict[str, Any]:
+    ((output, series),) = tables["observations"].items()
+    series = {key: value for key, value in series.items() if key != "before"}
+    return tables | {
+        "store": tables["store"].with_stem(f"{tables['store'].stem}-noise"),
+        "observations": {output: series | {"noise": "negative_binomial"}},
+        "method": SEARCH,
+        "forecast": {"cutoffs": tables["forecast"]["cutoffs"]},
+    }
+
+
 def rows(name: str, folder: Path) -> Iterator[list[object]]:
     tables = CAMPAIGNS[name]() | {"store": folder / f"{name}.zarr", "design": DESIGN}
-    tables["cluster"] = {"dashboard": 0}
-    Campaign(**tables | {"method": {"name": "ensemble"}}).run(quiet=True)
-    # The second pass finds every run stored.
-    for label, adjust in (("runs alone", False), ("Trajecta", True)):
-        forecast = tables["forecast"] | {"adjust": adjust}
-        scores = Campaign(**tables | {"forecast": forecast}).backtest(quiet=True)
-        for row in averages(scores).to_dict("records")[: 1 + adjust]:
+    tables["cluster"] = {"dashboard": 0, "workers": 1}
+    variants = {
+        "Trajecta": tables,
+        # This pass finds every run stored.
+        "runs alone": tables | {"forecast": tables["forecast"] | {"adjust": False}},
+        "noise stated": with_stated_noise(tables),
+    }
+    for label, own in variants.items():
+        if not own["store"].exists():
+            Campaign(**own | {"method": {"name": "ensemble", "posterior": False}}).run(quiet=True)
+        scores = Campaign(**own).backtest(quiet=True)
+        for row in averages(scores).to_dict("records")[: 1 + (own is tables)]:
             yield [
                 name,
                 label if row["model"] == "forecast" else "naive",

@@ -2,8 +2,8 @@
 
     python -m benchmarks.forecast_coverage [--truths 60] [--tuning] [--keep FOLDER] [CASE ...]
 
-Each truth is a campaign of its own, calibrated and forecast as a user would. Where the simulator can
-switch seed, the forecast is judged against many futures of the truth's past. The adjustment was
+Each truth is a campaign of its own, calibrated and forecast as a user would. Where the simulator
+can switch seed, the forecast is judged against many futures of the truth's past. The adjustment was
 developed on the truths of ``--tuning``; the default truths are others.
 """
 
