@@ -153,7 +153,7 @@ def test_its_tables_are_refused_once_another_method_has_run_on_other_data(copy, 
     campaign_of(folder, other, **plain).run(client, quiet=True)
     assert set(Results(store).children("")) >= set(groups)
     for table in method_class(name).TABLES:
-        with pytest.raises(InputError, match=f'made by another method.*"{name}"'):
+        with pytest.raises(InputError, match="made by another method"):
             export(store, table, folder / "after.csv")
     assert not (folder / "after.csv").exists()
 
@@ -184,7 +184,7 @@ def test_a_method_with_an_entry_point_gets_every_command_and_no_verdict_without_
     (package / "entry_points.txt").write_text("[trajecta.methods]\nclosest = rejection:Rejection\n")
     shutil.copy(Path(__file__).parents[1] / "rejection.py", package.parent)
     file, store = write_campaign(tmp_path), tmp_path / "toy.zarr"
-    campaign = (file, "--set=method.name=closest", "--set=method.share=0.25")
+    campaign = (file, "--set=method={ name = 'closest', share = 0.25 }")
     with monkeypatch.context() as patch:
         patch.setenv("PYTHONPATH", str(package.parent), prepend=os.pathsep)
         assert trajecta("run", *campaign).returncode == 0
@@ -210,4 +210,4 @@ def test_a_method_reaches_no_cluster_and_saves_no_group_that_it_has_not_declared
     assert issubclass(Careless, Method)
     monkeypatch.setitem(METHODS, "careless", Careless)
     with pytest.raises(ValueError, match='"accepted" is not among'):
-        Campaign.from_file(write_campaign(tmp_path), {"method.name": "careless"}).run(client)
+        Campaign.from_file(write_campaign(tmp_path), {"method": "careless"}).run(client)

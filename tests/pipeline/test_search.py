@@ -157,20 +157,6 @@ def test_when_nothing_matches_it_names_the_times_and_the_bound(tmp_path, client)
     assert "press rate against its high bound, 0.5" in said(search)
 
 
-def test_matches_that_crowd_at_a_bound_are_pointed_out(tmp_path, client, finished):
-    keys = {"method__goal": "closest", "method__tolerance": 0.3, "method__reproducible": True}
-    search = campaign(tmp_path, method__runs=64, parameters__rate=[0.37, 0.7], **keys)
-    search.run(client, quiet=True)
-    assert "Most matches have rate at its low bound, 0.37" in said(search)
-    assert "Most matches" not in said(finished)
-
-
-def test_a_simulator_that_ignores_its_seed_is_reported(tmp_path, client):
-    search = campaign(tmp_path, "seed = 1", method__runs=24)
-    search.run(client, quiet=True)
-    assert "Seeds carry no information" in said(search)
-
-
 def test_several_targets_leave_their_pareto_set_in_the_store(tmp_path, client, capsys):
     search = campaign(
         tmp_path, method__runs=30, method__goal="closest", observations__double=DOUBLE

@@ -82,7 +82,7 @@ def test_a_fault_in_the_table_is_named_before_any_run(tmp_path, table, message):
 
 def test_the_boarding_school_example_finds_runs_like_the_one_that_made_its_data(tmp_path, client):
     file, data = write_example("boarding-school", tmp_path)
-    method = {"name": "ensemble", "scale": "sqrt", "tolerance": 1.0}
+    method = {"name": "ensemble", "scale": "sqrt", "tolerance": 1.0, "posterior": False}
     campaign = Campaign.from_file(
         file, {"method": method, "design.points": 60, "design.replicates": 3}
     )

@@ -53,7 +53,7 @@ def test_a_posterior_forecasts_by_its_emulator_or_by_new_runs(tmp_path, client):
     )
     with pytest.raises(InputError, match="Do trajecta run first"):
         outbreak(tmp_path, method=method, cases={"until": LAST + 7}).forecast(42)
-    outbreak(tmp_path).run(quiet=True)
+    outbreak(tmp_path, method={"posterior": False}).run(client, quiet=True)
     with pytest.raises(InputError, match='no "posterior"'):
         figures.posterior_pairs(campaign.store)
 

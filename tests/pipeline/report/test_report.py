@@ -97,8 +97,8 @@ def test_worker_use_adds_up_to_the_time_simulated(store):
 
 
 def test_a_figure_with_nothing_to_show_says_so(store):
-    with pytest.raises(InputError, match='no "posterior" to draw'):
-        figures.posterior_pairs(store)
+    with pytest.raises(InputError, match='no "snapshots" to draw'):
+        figures.grid_spread(store)
     with pytest.raises(InputError, match='Did you mean "cases"'):
         figures.trajectories(store, output="case")
     with pytest.raises(InputError, match="--output"):
@@ -130,6 +130,8 @@ def test_one_broken_figure_does_not_cost_the_page(store, tmp_path, monkeypatch, 
     attributes = read_metadata(copy / "backtest")["attributes"]
     update_metadata(copy / "backtest", attributes={"warnings": attributes["warnings"]})
     monkeypatch.setattr(page, "EVERY_METHODS", (figures.backtest, figures.worker_use))
+    shutil.rmtree(copy / "posterior_predictive")
+    shutil.rmtree(copy / "posterior")
     text = write_report(copy).read_text()
     assert text.count("could not be drawn") == text.count("data:image/png") == 1
     assert 'The figure "Backtest" could not be drawn' in capsys.readouterr().err
