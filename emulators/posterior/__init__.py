@@ -1,8 +1,12 @@
 """The prior times the likelihood averaged over seeds, from a few hundred runs, on plain arrays."""
 
-from trajecta.emulators.posterior.checks import expected_error, held_out_coverage, surprise
+from trajecta.emulators.posterior.checks import (
+    expected_error,
+    held_out_coverage,
+    surprise,
+    unexplored_gain,
+)
 from trajecta.emulators.posterior.cover import Cover
-from trajecta.emulators.posterior.emulator import FEWEST_FAIR_RUNS, FairRuns
 from trajecta.emulators.posterior.inference import (
     Inference,
     NoPosteriorError,
@@ -10,6 +14,7 @@ from trajecta.emulators.posterior.inference import (
     Question,
 )
 from trajecta.emulators.posterior.likelihood import Term
+from trajecta.emulators.posterior.runs import FEWEST_FAIR_RUNS, FairRuns
 from trajecta.emulators.posterior.weighting import balancing_weights, marginal_error
 
 __all__ = [
@@ -26,4 +31,5 @@ __all__ = [
     "held_out_coverage",
     "marginal_error",
     "surprise",
+    "unexplored_gain",
 ]

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtri, softmax
 
 from trajecta.emulators.gp import Array
-from trajecta.emulators.posterior.emulator import FairRuns, out_of_reach
 from trajecta.emulators.posterior.inference import Inference, NoPosteriorError, Question
+from trajecta.emulators.posterior.runs import FairRuns, out_of_reach
 from trajecta.emulators.posterior.weighting import marginal_error
 
 EMULATORS = 8
@@ -46,23 +46,29 @@ def expected_error(inference: Inference, states: Array, rng: np.random.Generator
     return float(np.mean(errors))
 
 
-def held_out_coverage(question: Question, runs: FairRuns) -> tuple[float, int]:
+def held_out_coverage(
+    question: Question, runs: FairRuns, *, by_point: bool = True
+) -> tuple[float, int]:
     """Fit an emulator without the latest runs, and try it on those of them that lie near the data.
 
     Args:
         question: What the posterior is of.
         runs: In the order in which they were chosen.
+        by_point: Whether a point's replicates are all held out with its first run. They should be,
+            unless the points that can be run are few.
 
     Returns:
         The share of their values inside its 90% intervals, and their number. With none, NaN and 0.
     """
-    cut = int((1 - HELD_OUT_SHARE) * len(runs))
+    _, firsts, point = np.unique(runs.x, axis=0, return_index=True, return_inverse=True)
+    order = firsts[point.ravel()] if by_point else np.arange(len(runs))
+    held = order > np.quantile(np.unique(order), 1 - HELD_OUT_SHARE)
     try:
-        inference = Inference.fit(question, runs[:cut])
+        inference = Inference.fit(question, runs[~held])
     except NoPosteriorError:
         return np.nan, 0
     emulator, stand_ins = inference.emulator, inference.stand_ins
-    fresh = runs[cut:][out_of_reach(runs, stand_ins)[:, cut:].sum(axis=0) == 0]
+    fresh = runs[held & (out_of_reach(runs, stand_ins).sum(axis=0) == 0)]
     if not len(fresh):
         return np.nan, 0
     remoteness = emulator.remoteness(fresh.x[:, inference.inputs])
@@ -90,3 +96,19 @@ def surprise(inference: Inference, states: Array) -> float:
     """
     squares = inference.blurred(states)[0].squares() + states[:, -1] ** 2
     return float(chdtrc(len(inference.emulator.axis), np.quantile(squares, 0.05)))
+
+
+def unexplored_gain(inference: Inference, states: Array, runs: FairRuns) -> float:
+    """How much better the emulator thinks that a run could fit than any has.
+
+    Args:
+        inference: The fitted emulator.
+        states: Draws from its posterior.
+        runs: Those that it was fitted to.
+
+    Returns:
+        The closest run's distance from the data, over that of the closest emulated curve.
+    """
+    curves = inference.stand_ins.curves(runs[runs.done].expected), inference.blurred(states)[0].mean
+    run, emulated = (np.linalg.norm(each, axis=1).min() + 1e-9 for each in curves)
+    return float(run / emulated)

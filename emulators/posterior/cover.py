@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from trajecta.emulators.crn import NEW_SEED, Runs
 from trajecta.emulators.gp import Array
 from trajecta.emulators.posterior.checks import expected_error
-from trajecta.emulators.posterior.emulator import FEWEST_FAIR_RUNS, MOST_RUNS, FairRuns
+from trajecta.emulators.posterior.emulator import MOST_RUNS
 from trajecta.emulators.posterior.inference import Inference, NoPosteriorError, Question
+from trajecta.emulators.posterior.runs import FEWEST_FAIR_RUNS, FairRuns
 
 GROWTH = 1.6
 """The factor by which the fair runs grow between fits."""

@@ -17,106 +17,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from trajecta.emulators.classifier import Classifier
 from trajecta.emulators.gp import Array
 from trajecta.emulators.gp.features import Features
+from trajecta.emulators.posterior.effects import Luck, SpreadTrend, low_rank
 from trajecta.emulators.posterior.likelihood import StandIns
 from trajecta.emulators.posterior.regression import Smoother, linear_slopes
+from trajecta.emulators.posterior.runs import FairRuns, out_of_reach
 
-FEWEST_FAIR_RUNS = 15
 MOST_RUNS = 3000
-REACH = 3.0
-NEGLIGIBLE = 6.0
 NEAR = 2.2
-LENGTHSCALES = (0.6, 1.3, 3.0)
-SLOPES = (1.0, 10.0)
+"""Times the median distance from the data: where a run's weight has halved."""
+LENGTHSCALES, SLOPES = (0.6, 1.3, 3.0), (1.0, 10.0)
+"""The shapes of GP among which the evidence chooses."""
 CENTRES = 70
-RANK = 5
-BANDWIDTH = 0.45
-
-
-@dataclass(frozen=True, eq=False)
-class FairRuns:
-    """Runs whose seeds were picked before anything was known of them.
-
-    Args:
-        x: Their points in the unit cube, ``(runs, d)``.
-        expected: For each term, ``(runs, n)``. A run that failed is NaN.
-    """
-
-    x: Array
-    expected: Sequence[Array]
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def __getitem__(self, which: slice | NDArray[np.bool_] | NDArray[np.intp]) -> FairRuns:
-        return FairRuns(self.x[which], [each[which] for each in self.expected])
-
-    @classmethod
-    def joined(cls, parts: Sequence[FairRuns]) -> FairRuns:
-        """Returns the runs of all ``parts``, in order."""
-        by_term = zip(*(part.expected for part in parts), strict=True)
-        return cls(np.vstack([part.x for part in parts]), [np.vstack(each) for each in by_term])
-
-    @property
-    def done(self) -> NDArray[np.bool_]:
-        """Which did not fail, or blow up."""
-        return np.asarray((np.abs(np.hstack(self.expected)) < 1e30).all(axis=1))
-
-
-@dataclass(frozen=True, eq=False)
-class SpreadTrend:
-    """An sd whose log is linear in the inputs, within the range that the runs vouch for."""
-
-    middle: Array
-    slopes: Array
-    limits: tuple[float, float]
-
-    @classmethod
-    def fit(cls, x: Array, squares: Array, weights: Array, degrees: float) -> SpreadTrend:
-        """``squares`` have a mean of about 1, and each is a mean over so many ``degrees``."""
-        middle, slopes = weights @ x / weights.sum(), np.zeros(x.shape[1])
-        # Heavy tails make a square less sure a guide than a normal's would be.
-        penalty = 1 / (0.7**2 * min(degrees, 3))
-        for _ in range(4):
-            logs = (x - middle) @ slopes
-            ratios = squares * np.exp(-2 * logs)
-            working = logs + 0.5 * (ratios * weights.sum() / (weights @ ratios + 1e-300) - 1).clip(
-                max=6
-            )
-            slopes = linear_slopes(x, working[:, None], weights, penalty)[:, 0]
-        logs = ((x - middle) @ slopes)[weights >= np.quantile(weights, 0.2)]
-        return cls(middle, slopes, (float(logs.min()), float(logs.max())))
-
-    def __call__(self, x: Array) -> Array:
-        sd: Array = np.exp(((x - self.middle) @ self.slopes).clip(*self.limits))
-        return sd
-
-
-@dataclass(frozen=True, eq=False)
-class Luck:
-    """The prior of the lead's standardised effect: a kernel estimate that keeps the variance."""
-
-    levels: Array
-    values: Array
-
-    @classmethod
-    def fit(cls, effects: Array, weights: Array) -> Luck:
-        weights = weights / weights.sum()
-        width = min(BANDWIDTH * (150 * weights @ weights) ** 0.2, 0.9)
-        centres = np.sqrt(1 - width**2) * effects
-        values = np.linspace(min(centres.min(), -2) - 4, max(centres.max(), 2) + 4, 200)
-        # A wide part allows for luck beyond any that was seen.
-        levels = 0.99 * ndtr((values[:, None] - centres) / width) @ weights + 0.01 * ndtr(
-            values / 2
-        )
-        return cls(levels, values)
-
-    def quantile(self, probability: Array) -> Array:
-        return np.interp(probability, self.levels, self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +47,8 @@ class CurveEmulator:
     rest: Smoother
     basis: Array
     """The curves ``(outputs, n)`` that `rest` weights."""
+    outside: Array
+    """What lies outside the basis, if there are more values than runs. All runs have it."""
     rest_spread: SpreadTrend
     factors: Array
     """The scatter's covariance is ``factors @ factors.T + diag(diagonal)``."""
@@ -144,12 +61,16 @@ class CurveEmulator:
         x, out = runs.x[:, inputs], out_of_reach(runs, stand_ins)
         within = out.sum(axis=0) == 0
         near_x, curves = x[within], stand_ins.curves(runs[within].expected)
+        # A deterministic model's replicates would pass for proof that the surface is exact.
+        distinct = np.sort(np.unique(near_x, axis=0, return_index=True)[1])
+        if len(np.unique(np.column_stack([near_x, curves.sum(axis=1)]), axis=0)) == len(distinct):
+            near_x, curves = near_x[distinct], curves[distinct]
         distances = np.linalg.norm(curves, axis=1)
         if len(curves) > MOST_RUNS:
             # Chosen by x alone, since a choice by the curve would be a choice of seeds.
             some = slice(None, None, -(-len(curves) // MOST_RUNS))
             pilot = cls._fit_in_passes(near_x[some], curves[some], distances[some])
-            kept = np.sort(np.argsort(pilot.remoteness(near_x))[:MOST_RUNS])
+            kept = _likelier_near(pilot.remoteness(near_x), len(inputs))
             near_x, curves, distances = near_x[kept], curves[kept], distances[kept]
         emulator = cls._fit_in_passes(near_x, curves, distances)
         # One at a time, each way to be out of reach has a simple edge.
@@ -168,7 +89,8 @@ class CurveEmulator:
     def given_lead(self, x: Array, lead: Array) -> tuple[Array, Array, Array]:
         """The mean curve ``(k, n)``, the scatter's size, and the mean's variance as a multiple."""
         weights, doubt = self.rest.predict(self.with_lead(x, lead))
-        return lead[:, None] * self.axis + weights @ self.basis, self.rest_spread(x), doubt
+        curves = lead[:, None] * self.axis + weights @ self.basis + self.outside
+        return curves, self.rest_spread(x), doubt
 
     def with_lead(self, x: Array, lead: Array) -> Array:
         return np.column_stack([x, lead / self.lead_unit])
@@ -224,15 +146,13 @@ class CurveEmulator:
         wider = np.pad(metric, (0, 1))
         wider[-1, -1] = 0.7
         smoother = _smoothest(both, rest @ basis.T, by_lead, wider, shapes)
-        # What lies outside the basis is the same in every run.
         outside = np.average(rest - rest @ basis.T @ basis, axis=0, weights=by_lead)
-        smoother = _with_constant(smoother)
-        scatter = smoother.residuals[:, :-1] @ basis
+        scatter = smoother.residuals @ basis
         variances = np.average(scatter**2, axis=0, weights=by_lead)
         shares = variances / (variances + 1) + 1e-12
         squares = (scatter**2 / (variances + 1e-12)) @ shares / shares.sum()
         rest_spread = SpreadTrend.fit(x, squares, by_lead, len(axis) / 2)
-        factors, diagonal = _low_rank(scatter / rest_spread(x)[:, None], by_lead)
+        factors, diagonal = low_rank(scatter / rest_spread(x)[:, None], by_lead)
         return cls(
             axis,
             lead,
@@ -241,28 +161,19 @@ class CurveEmulator:
             Luck.fit(effects / lead_sd, by_x),
             lead_unit,
             smoother,
-            np.vstack([basis, outside]),
+            basis,
+            outside,
             rest_spread,
             factors,
             diagonal,
         )
 
 
-def out_of_reach(runs: FairRuns, stand_ins: StandIns) -> NDArray[np.bool_]:
-    """Which runs failed, were far too small, and were far too large: ``(3, runs)``.
-
-    A size counts against a run only if its likelihood is negligible too.
-    """
-    done = runs.done
-    pairs = list(zip(stand_ins.each, runs[done].expected, strict=True))
-    ratios = np.array([stand_in.log_size(expected) for stand_in, expected in pairs])
-    ratio = ratios[np.abs(ratios).argmax(axis=0), np.arange(done.sum())]
-    enough = np.sort(np.abs(ratio))[min(len(ratio), 2 * FEWEST_FAIR_RUNS) - 1]
-    losses = np.sum([stand_in.losses(expected) for stand_in, expected in pairs], axis=0)
-    far = (np.abs(ratio) > max(np.log(REACH), enough)) & ~(losses < losses.min() + NEGLIGIBLE)
-    out = np.zeros((3, len(runs)), dtype=bool)
-    out[0], out[1:, done] = ~done, [far & (ratio < 0), far & (ratio > 0)]
-    return out
+def _likelier_near(remoteness: Array, inputs: int) -> NDArray[np.intp]:
+    """`MOST_RUNS` of the runs. The nearest alone would miss the tails of a broad posterior."""
+    excess = (remoteness**2 - np.min(remoteness**2)) / (2 * inputs + 4)
+    waits = np.random.default_rng(0).standard_exponential(len(excess)) * (1 + excess**3)
+    return np.sort(np.argsort(waits)[:MOST_RUNS])
 
 
 def _nearness(distances: Array) -> Array:
@@ -288,32 +199,3 @@ def _smoothest(
     }
     fits = (Smoother.fit(features[length], x, y, weights, slope) for length, slope in shapes)
     return max(fits, key=lambda each: each.evidence)
-
-
-def _with_constant(smoother: Smoother) -> Smoother:
-    """One more output, which is 1 everywhere."""
-    pad = ((0, 0), (0, 1))
-    return replace(
-        smoother,
-        mean=np.append(smoother.mean, 1.0),
-        weights=np.pad(smoother.weights, pad),
-        doubts=np.pad(smoother.doubts, pad),
-        noise=np.append(smoother.noise, 0.0),
-        residuals=np.pad(smoother.residuals, pad),
-    )
-
-
-def _low_rank(scatter: Array, weights: Array) -> tuple[Array, Array]:
-    """Factors and a diagonal for the covariance, without the factors that chance would give."""
-    weights = weights / weights.sum()
-    variances = weights @ scatter**2
-    # In units of the scatter and the data's noise together, so that what matters comes first.
-    units = np.sqrt(variances + 0.3)
-    _, sizes, axes = np.linalg.svd(np.sqrt(weights)[:, None] * scatter / units, full_matrices=False)
-    rank = min(RANK, len(sizes))
-    level = np.sum(sizes[rank:] ** 2) / max(len(units) - rank, 1)
-    chance = (
-        level * (1 + np.sqrt(len(units) * (weights @ weights))) ** 2 if rank < len(units) else 0
-    )
-    factors = units[:, None] * axes[:rank].T * np.sqrt((sizes[:rank] ** 2 - chance).clip(min=0))
-    return factors, (variances - np.sum(factors**2, axis=1)).clip(min=0)

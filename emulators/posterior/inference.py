@@ -11,13 +11,15 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtr, softmax
 
 from trajecta.emulators.gp import Array
-from trajecta.emulators.posterior.emulator import FEWEST_FAIR_RUNS, CurveEmulator, FairRuns
+from trajecta.emulators.posterior.emulator import CurveEmulator
 from trajecta.emulators.posterior.likelihood import StandIn, StandIns, Term
+from trajecta.emulators.posterior.runs import FEWEST_FAIR_RUNS, FairRuns
 from trajecta.emulators.sampling import Prior, TargetDensity
 from trajecta.emulators.sampling.tempering import temper
 
 PARTICLES, PILOT_PARTICLES = 300, 150
 MOST_WIDENINGS = 5
+VALUES_AT_ONCE = 100_000
 MOST_AT_ONCE = 300_000
 TRIES, SLOW_TRIES = 8, 2
 """The curves that are tried for each state."""
@@ -185,12 +187,11 @@ class Inference:
         tuned, parts = self._tuned(rng), []
         for _ in range(chains):
             states = tuned.explore(rng, PARTICLES)
-            curves, log_weights = tuned._weighted(states, rng)
-            tried = np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=0)
+            curves, log_weights, _ = tuned._weighted(states, rng)
             weights, efficiency = _normalised(logsumexp(log_weights, axis=0))
             kept = np.searchsorted(weights.cumsum(), (np.arange(draws) + rng.random()) / draws)
             kept = kept.clip(max=len(states) - 1)
-            parts.append((states[kept], curves[tried[kept], kept], efficiency))
+            parts.append((states[kept], curves[kept], efficiency))
         states, curves = (np.vstack([part[k] for part in parts]) for k in range(2))
         unknowns, expected = states[:, :-1], self.stand_ins.expected(curves)
         pairs = zip(self.question.terms, expected, strict=True)
@@ -235,15 +236,27 @@ class Inference:
                 total += ratios.clip(min=LEAST_CORRECTION).sum(axis=1)
         return total
 
-    def _weighted(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Curves ``(tries, k, n)``, and the log of the true likelihood over the sampler's."""
+    def _weighted(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Try some curves at each state, in blocks that bound the memory.
+
+        Gives one curve ``(k, n)`` picked by weight, the log of the true likelihood over the
+        sampler's ``(tries, k)``, and each term's squared length ``(terms, tries, k)``.
+        """
+        size = max(VALUES_AT_ONCE // len(self.emulator.axis), 1)
+        blocks = [self._tried(states[k : k + size], rng) for k in range(0, len(states), size)]
+        curves, log_weights, lengths = zip(*blocks, strict=True)
+        return np.vstack(curves), np.hstack(log_weights), np.concatenate(lengths, axis=2)
+
+    def _tried(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         blurred, slow = self.blurred(states)[0], any(term.slow for term in self.question.terms)
         curves = blurred.draw(SLOW_TRIES if slow else TRIES, rng)
         log_weights = np.tile(-self._correction(blurred, states), (len(curves), 1))
         for tried, weights in zip(curves, log_weights, strict=True):
             for stand_in, columns in zip(self.stand_ins.each, self.stand_ins.columns, strict=True):
                 weights += stand_in.log_ratios(tried[:, columns], states[:, :-1]).sum(axis=1)
-        return curves, log_weights
+        picked = np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=0)
+        lengths = [np.sum(curves[..., each] ** 2, axis=2) for each in self.stand_ins.columns]
+        return curves[picked, np.arange(len(states))], log_weights, np.array(lengths)
 
     def _tuned(self, rng: np.random.Generator) -> Inference:
         """A total's stand-in is widened until its curves lie as far off as the true ones do."""
@@ -251,12 +264,11 @@ class Inference:
         if all(term.pointwise for term in self.question.terms):
             return self
         for _ in range(MOST_WIDENINGS):
-            curves, log_weights = tuned._weighted(tuned.explore(rng)[::2], rng)
+            _, log_weights, lengths = tuned._weighted(tuned.explore(rng)[::2], rng)
             weights, efficiency = _normalised(log_weights.ravel())
             factors = []
-            for stand_in, columns in zip(self.stand_ins.each, self.stand_ins.columns, strict=True):
-                squares = np.sum(curves[..., columns] ** 2, axis=2).ravel()
-                ratio = (weights @ squares / squares.mean()) ** 1.5 if efficiency else 0.2
+            for stand_in, squares in zip(self.stand_ins.each, lengths, strict=True):
+                ratio = (weights @ squares.ravel() / squares.mean()) ** 1.5 if efficiency else 0.2
                 factors.append(1.0 if stand_in.term.pointwise else float(np.clip(ratio, 0.2, 4)))
             pairs = zip(tuned.stand_ins.each, factors, strict=True)
             tuned = replace(

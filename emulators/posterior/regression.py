@@ -25,6 +25,8 @@ class Smoother:
     """``(features, outputs)``, as is `doubts`."""
     doubts: Array
     """The weights' posterior variances, over their output's noise variance."""
+    signals: Array
+    """Each output's prior variance of the GP, over its noise variance."""
     total: float
     """The sum of the runs' precisions."""
     noise: Array
@@ -52,32 +54,37 @@ class Smoother:
         evidence = -0.5 * ((len(x) - 1) * np.log(left) + volumes)
         best = evidence.argmax(axis=0), np.arange(y.shape[1])
         doubts = shrinking[best[0]].T
-        drawn_in = (design**2 @ doubts + root**2 / total).clip(max=0.99)
+        drawn_in = (design**2 @ doubts + root**2 / total).clip(max=1 - 1e-7)
         residuals = (values - design @ (doubts * pulls)) / root / np.sqrt(1 - drawn_in)
         noise = left[best] / (len(x) - 1)
         turn = scales[:, None] * axes
-        fitted = mean, doubts * pulls, doubts, total, noise, residuals
+        fitted = mean, doubts * pulls, doubts, 1 / PENALTIES[best[0]], total, noise, residuals
         return cls(features, middle, turn, *fitted, float(evidence[best].sum()))
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean ``(k, outputs)``, and its variance ``(k,)`` as a multiple of the noise's."""
-        design = self._design(x)
+        design, beyond = self._design(x)
         # Outputs count as far as their noise is not drowned by the data's, which is 1.
         shares = self.noise / (self.noise + 1)
-        return self.mean + design @ self.weights, 1 / self.total + design**2 @ (
-            self.doubts @ shares / shares.sum()
+        shares /= shares.sum()
+        doubt = (
+            1 / self.total + design**2 @ (self.doubts @ shares) + beyond * (self.signals @ shares)
         )
+        return self.mean + design @ self.weights, doubt
 
     def errors(self, x: Array, count: int, rng: np.random.Generator) -> Array:
         """Joint draws ``(count, k, outputs)`` of the mean's error, in sds of its output's noise."""
+        design, beyond = self._design(x)
         weights = np.sqrt(self.doubts) * rng.standard_normal((count, *self.doubts.shape))
-        levels = rng.standard_normal((count, 1, len(self.mean))) / np.sqrt(self.total)
-        errors: Array = levels + self._design(x) @ weights
-        return errors
+        levels = rng.standard_normal((count, 1, len(self.mean)))
+        errors: Array = levels * np.sqrt(1 / self.total + np.outer(beyond, self.signals))
+        return errors + design @ weights
 
-    def _design(self, x: Array) -> Array:
-        design: Array = (self.features(x)[:, 1:] - self.middle) @ self.turn
-        return design
+    def _design(self, x: Array) -> tuple[Array, Array]:
+        """The turned features, and the share of the GP's variance that they leave out."""
+        features = self.features(x)[:, 1:]
+        beyond = (1 - np.sum(features[:, x.shape[1] :] ** 2, axis=1)).clip(min=0)
+        return (features - self.middle) @ self.turn, beyond
 
 
 def linear_slopes(x: Array, y: Array, weights: Array, penalty: float = 1e-3) -> Array:

@@ -77,7 +77,7 @@ def settled_source(
             "not chosen by the data, so outputs that have none are vaguer than they need be."
         )
     if source == "runs":
-        warnings += posterior.trust.doubts(view.runs.count(Status.DONE))
+        warnings += posterior.trust.doubts()
     return source, warnings
 
 

@@ -27,6 +27,9 @@ def summary(status: CampaignStatus) -> str:
             best = f"{times:.3g} times its tolerance (run {status.best_run})"
         if len(status.noisy) == len(status.tolerances):
             within = "the data's noise"
+            if len(status.noisy) == 1:
+                limit = status.tolerances[status.noisy[0]]
+                best += f", in sds of the noise; a match is within {limit:.3g}"
         if status.scored < status.done:
             within += f" in the first {counted(status.scored, 'run')}"
         lines.append(

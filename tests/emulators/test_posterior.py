@@ -54,6 +54,7 @@ CASES = {
     "counts": (question(counts()), grow),
     "an estimated dispersion": (question(counts(dispersion=None), [Uniform(0, 1)] * 3), grow),
     "a tolerance": (question(Term.within(np.log(COUNTS), 0.2)), lambda *a: np.log(grow(*a))),
+    "more runs than are used": (question(counts(dispersion=5)), grow),
     "die-outs": (question(counts()), die_or_grow),
     "no chance at all": (question(counts()), lambda x, rng: grow(x, rng, wander=0)),
     "a prior and a constraint": (
@@ -67,7 +68,9 @@ CASES = {
 def test_the_posterior_is_that_of_importance_sampling_over_whole_runs(case):
     asked, simulate = CASES[case]
     rng = np.random.default_rng(1)
-    draws = Inference.fit(asked, uniform_runs(simulate, 600, rng)).sample(rng, chains=1)
+    draws = Inference.fit(
+        asked, uniform_runs(simulate, 12_000 if "more" in case else 600, rng)
+    ).sample(rng, chains=1)
     points = np.column_stack([prior.quantile(rng.random(60_000)) for prior in asked.priors])
     points = points[asked.allowed(points)] if asked.allowed else points
     weights = softmax(asked.terms[0].log_likelihood(simulate(points, rng), points).sum(axis=1))

@@ -92,6 +92,27 @@ def test_a_model_that_cannot_fit_is_said_not_to(tmp_path, client):
     assert (said.tone, said.headline) == ("bad", "No parameter value fits the data.")
 
 
+def test_replicates_at_a_few_points_prove_nothing_and_condemn_no_model(tmp_path, client):
+    wave = '1e3 * (2 + np.sin(params["rate"] * params["size"] * times / 9))'
+    exact = f'return dict.fromkeys(["cases", "double"], {wave})'
+    values = np.round(1e3 * (2 + np.sin(3 * DAYS / 9)))
+    data = {"times": DAYS, "values": values, "kind": "level", "noise": "normal", "sd": 2}
+    keys = {"method": "ensemble", "design": {"points": 12, "replicates": 8}}
+    _, warnings = run(tmp_path, client, exact, **keys, **{"observations.cases": data})
+    assert "cannot be trusted" in warnings
+    assert "Add design points" in warnings
+    assert "No parameter value fits" not in warnings
+
+
+def test_a_later_constraint_unmakes_matches_and_the_search_goes_on(tmp_path, client):
+    method = {"name": "search", "runs": 80, "matches": 3, "tolerance": 0.2, "posterior": False}
+    before, _ = run(tmp_path, client, method=method, design={})
+    least = read_group(tmp_path / "toy.zarr", "matches")["x"].values[:, 1].min()
+    after, _ = run(tmp_path, client, method=method, design={}, constraints=[f"size < {least}"])
+    assert after.done > before.done
+    assert (read_group(tmp_path / "toy.zarr", "matches")["x"].values[:, 1] < least).all()
+
+
 def test_a_likelihood_that_breaks_loses_no_run_and_its_store_needs_no_code(tmp_path, client):
     source = "def f(simulated, observed):\n    return -((simulated - observed) / 15) ** 2 / {}\n"
     (tmp_path / "own.py").write_text(source.format("(2 if max(simulated) < 150 else None)"))

@@ -51,6 +51,10 @@ class Convergence:
 def diagnosed(posterior: xr.Dataset) -> xr.Dataset:
     """With each unknown's `Convergence` among its attributes."""
     convergence = Convergence.of(np.stack(list(posterior.values()), axis=-1))
+    if all(each.attrs.get("integer") and not np.ptp(each.data) for each in posterior.values()):
+        # Independent chains that all end at the same whole numbers are not stuck.
+        ones, size = np.ones(len(posterior)), posterior.sizes["chain"] * posterior.sizes["draw"]
+        convergence = Convergence(ones, size * ones, size * ones)
     for k, draws in enumerate(posterior.values()):
         figures = {key: float(each[k]) for key, each in vars(convergence).items()}
         draws.attrs |= figures | {"converged": not convergence.doubtful[k]}

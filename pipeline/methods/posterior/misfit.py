@@ -22,6 +22,11 @@ def warnings(view: CampaignView, *, fits: bool | None) -> Iterator[str]:
     closest = matching.closest(1)
     if len(closest) and matching.misfit[closest[0]] > 1:
         yield from _misses(view, int(closest[0]), fits)
+    elif fits is False:
+        yield (
+            "No parameter value fits the data within its stated noise. Runs match only because "
+            "method.tolerance is wider, and that has no say in the posterior."
+        )
     designed = matching.misfit[(view.runs.stage == DESIGN) & np.isfinite(matching.misfit)]
     if len(designed) >= FEWEST_DESIGNED and (share := np.mean(designed <= 1)) >= NEARLY_ALL:
         yield (
@@ -52,8 +57,8 @@ def _misses(view: CampaignView, run: int, fits: bool | None) -> Iterator[str]:
             None: ("Nothing matches", ""),
             True: (
                 "No single run matches",
-                " The model does fit: runs differ by chance more than the noise allows, and the "
-                "posterior averages over that.",
+                " The model can fit the data, by an emulator of the runs. The posterior needs no "
+                "match.",
             ),
             False: (
                 "No parameter value fits",

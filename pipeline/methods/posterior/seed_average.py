@@ -38,6 +38,7 @@ REPRESENTATIVES = "representatives"
 GROUPS = (*POSTERIOR_GROUPS, REPRESENTATIVES)
 MOST_RUNS = 50_000
 PRIOR_DRAWS = 4000
+LONG_SERIES = 100
 ENOUGH_REPRESENTATIVES = 30
 NEARLY = 1.5
 """Times the least misfit: how far off a run may be and still stand in for a match."""
@@ -64,11 +65,14 @@ class SeedAverage:
             return Findings([reason] if reason else [], list(misfit.warnings(view, fits=None)))
         draws, space = self._load(), view.study.space
         trust = Trust(**draws.attrs["trust"])
+        heading, *rows = diagnostics.posterior_table(draws)
+        if any(trust.doubts()):
+            heading = "The posterior, which is not to be relied on (see the warnings):"
         return Findings(
-            [*diagnostics.posterior_table(draws), *trust.lines()],
+            [heading, *rows, *trust.lines()],
             [
                 *misfit.warnings(view, fits=trust.fits),
-                *trust.doubts(view.runs.count(Status.DONE)),
+                *trust.doubts(),
                 *self._viable.warnings("posterior"),
                 *diagnostics.against_the_edge(draws, space),
                 *diagnostics.against_the_prior(draws, space),
@@ -98,12 +102,13 @@ class SeedAverage:
         if trust.fits is False:
             return Verdict("bad", "No parameter value fits the data.")
         if by_matches.tone == "bad" and trust.fits:
-            return Verdict("caution", "The model fits the data, though no single run matches it.")
-        if by_matches.tone == "good" and any(trust.doubts(len(results.done))):
-            return Verdict(
-                "caution", f"{by_matches.headline} The posterior is not to be relied on."
+            by_matches = Verdict(
+                "caution", "The model fits the data, though no single run matches."
             )
-        return by_matches
+        if not any(trust.doubts()):
+            return by_matches
+        headline = f"{by_matches.headline} The posterior is not to be relied on."
+        return Verdict("bad" if by_matches.tone == "bad" else "caution", headline)
 
     @staticmethod
     def figures() -> Sequence[Callable[..., Figure]]:
@@ -157,6 +162,11 @@ class SeedAverage:
             **self._representatives(np.concatenate(x)[:, : len(study.space)], trust),
             "posterior": posterior.assign_attrs(key=self._key, trust=vars(trust)),
         }
+        maker = self.view.store.attributes("posterior").get("method")
+        if maker not in (None, study.settings.method.name):
+            self.view.say(
+                f'This replaces the posterior of the method "{maker}". Its runs are kept.'
+            )
         self._remove()
         for group, dataset in groups.items():
             self.view.writable().save(
@@ -196,12 +206,13 @@ class SeedAverage:
                 levels = study.rng("replicates", name).random(flat.shape)
                 observed = noise.quantile(levels, flat, params).reshape(expected.shape)
             if noise and noise.pointwise:
-                pointwise = xr.DataArray(draws.log_likelihood[place], coords)
+                pointwise = xr.DataArray(_stored(draws.log_likelihood[place]), coords)
                 groups.setdefault("log_likelihood", {})[key] = pointwise
-            groups["posterior_predictive"] |= {
-                key: xr.DataArray(observed, coords),
-                f"{name}_expected": xr.DataArray(expected, coords),
-            }
+            groups["posterior_predictive"][key] = xr.DataArray(_stored(observed), coords)
+            if noise:
+                groups["posterior_predictive"][f"{name}_expected"] = xr.DataArray(
+                    _stored(expected), coords
+                )
         return {group: xr.Dataset(variables) for group, variables in groups.items()}
 
     def _representatives(self, posterior: Array, trust: Trust) -> dict[str, xr.Dataset]:
@@ -224,3 +235,8 @@ class SeedAverage:
         return np.asarray(
             runs[matching.misfit[runs] <= NEARLY * matching.misfit[runs[:1]].max(initial=1)]
         )
+
+
+def _stored(values: Array) -> Any:
+    """The draws of a long series would outweigh its runs, and need no more than seven figures."""
+    return values.astype(np.float32) if values.shape[-1] > LONG_SERIES else values

@@ -62,8 +62,7 @@ def _seeds(search: Search) -> tuple[list[str], list[str]]:
     if surrogate.seed_sd < 0.05:
         return [line], [
             "Seeds carry no information: runs differ from seed to seed by next to nothing, beside "
-            "the tolerance. Distinct seeds are then not distinct trajectories. Check that the "
-            "simulator uses its seed."
+            "the tolerance or the noise. Distinct seeds are then hardly distinct trajectories."
         ]
     if len(window.runs) - len(np.unique(window.runs.seeds)) < FEWEST_REPEATS:
         return [f"{line} Too few seeds were run twice to tell whether they carry information."], []

@@ -171,7 +171,7 @@ class TrajectorySearch(Method):
         rng = self.study.rng("search", start)
         runs = self._search.ask(batch, rng)
         if self._cover:
-            room = self._settings.runs - len(self._search.history.done())
+            room = self._settings.runs - int(np.count_nonzero(table.status[:start] == Status.DONE))
             runs = self._cover.revise(runs, rng, room=room)
         runs = runs[taken:]
         # Only if settings or data have changed since the round began can it repeat a stored run.
@@ -230,7 +230,10 @@ class TrajectorySearch(Method):
     def _learn(self, runs: RunIds) -> None:
         table, comparison = self._table, self.study.comparison
         for block in table.blocks(runs):
-            self._search.tell(self._runs(block), list(comparison.simulated(table, block).values()))
+            # A run that breaks a constraint stated later is no more use than one that failed.
+            allowed = self.study.space.allows(table.x[block])[:, None]
+            simulated = comparison.simulated(table, block).values()
+            self._search.tell(self._runs(block), [np.where(allowed, y, np.nan) for y in simulated])
             if self._cover:
                 told = self._unknowns.fair_runs(table.x[block], comparison.expected(table, block))
                 self._cover.tell(table.seed[block].tolist(), told, table.stage[block] != PROPOSED)
