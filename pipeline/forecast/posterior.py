@@ -37,10 +37,11 @@ class StoredPosterior:
             return store.has(group) and bases.get(group) == now
 
         wanted = getattr(view.study.settings.method, "posterior", True)
-        if not (wanted and is_current("posterior")):
+        unknowns = store.attributes("posterior").get("unknowns")
+        if not (wanted and unknowns and is_current("posterior")):
             return None
         stored, representatives = store.open("posterior"), None
-        draws = {name: stored[name].to_numpy().ravel() for name in stored.attrs.get("unknowns", ())}
+        draws = {name: stored[name].to_numpy().ravel() for name in unknowns}
         count = stored.sizes["chain"] * stored.sizes["draw"]
         order = view.study.rng("forecast draws").permutation(count)
         if is_current(REPRESENTATIVES):
