@@ -28,7 +28,7 @@ def forecast(
         typer.Option(metavar="TIME", help="A time or a date. By default, four periods ahead."),
     ] = None,
     noise: Annotated[
-        bool, typer.Option("--noise", help="Add reporting noise, as rough as the data's.")
+        bool, typer.Option("--noise", help="Add negative binomial noise, in place of any stated.")
     ] = False,
     overrides: Overrides = None,
     retry_failed: RetryFailed = False,

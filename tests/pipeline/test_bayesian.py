@@ -352,7 +352,7 @@ def test_outputs_at_one_time_are_calibrated_with_sampled_hyperparameters(tmp_pat
 def test_a_method_that_cannot_use_a_prior_says_so(tmp_path):
     file = write_example("h1n1", tmp_path)[0]
     assert not Campaign.from_file(file)._study.warnings
-    (warning,) = Campaign.from_file(file, {"method": {"name": "ensemble"}})._study.warnings
+    (warning,) = Campaign.from_file(file, {"method": {"name": "history"}})._study.warnings
     assert warning.startswith("parameters.holiday_reduction.prior")
 
 

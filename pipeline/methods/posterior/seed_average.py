@@ -105,10 +105,9 @@ class SeedAverage:
             by_matches = Verdict(
                 "caution", "The model fits the data, though no single run matches."
             )
-        if not any(trust.doubts()):
+        if by_matches.tone == "bad" or not any(trust.doubts()):
             return by_matches
-        headline = f"{by_matches.headline} The posterior is not to be relied on."
-        return Verdict("bad" if by_matches.tone == "bad" else "caution", headline)
+        return Verdict("caution", f"{by_matches.headline} The posterior is not to be relied on.")
 
     @staticmethod
     def figures() -> Sequence[Callable[..., Figure]]:
